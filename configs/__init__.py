@@ -1,0 +1,1 @@
+"""Commented settings, device budgets and the systemd unit. A package only so that they ship in the wheel."""

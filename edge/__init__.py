@@ -1,0 +1,1 @@
+"""What runs on the gateway: the pack, the engines, SPOT, alarms, sources and MQTT."""
