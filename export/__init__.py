@@ -1,0 +1,1 @@
+"""Turns a trained detector into a pack, and into ONNX, TFLite and C."""

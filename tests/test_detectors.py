@@ -1,0 +1,90 @@
+"""The checks that every detector must pass."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from edge.errors import InputError
+from host.detectors import NAMES, detector_class
+from host.run import load_run, save_run
+from tests.plants import small_plant, train_one, with_step
+
+pytestmark = pytest.mark.parametrize("name", [pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in NAMES])
+
+
+def history_for(name, rows=600):
+    """Five moving tags and a constant one; with labelled faults for a detector that needs them."""
+    table = small_plant(rows)
+    table.values[:, 5] = 7.0
+    if detector_class(name).supervised:
+        for number, start in enumerate(range(40, rows - 40, 110)):
+            table = with_step(table, number % 5, start, start + 40, 5)
+    return table
+
+
+def live(rows=500):
+    table = small_plant(rows, seed=1)
+    table.values[:, 5] = 7.0
+    return table
+
+
+@cache
+def run_of(name):
+    return train_one(name, history_for(name))
+
+
+def score(name, table):
+    return run_of(name).pick(name).model.score(table)
+
+
+def test_the_same_seed_gives_the_same_scores(name):
+    again = train_one(name, history_for(name)).pick(name).model
+    np.testing.assert_array_equal(again.score(live()).score, score(name, live()).score)
+
+
+def test_later_rows_change_no_earlier_score(name):
+    whole, cut = score(name, with_step(live(), 0, 333, 500, 50)), score(name, live().rows(0, 333))
+    assert np.isfinite(cut.score[-100:]).all()
+    np.testing.assert_allclose(cut.score, whole.score[:333], rtol=1e-5, atol=1e-5)
+    np.testing.assert_array_equal(cut.alarm, whole.alarm[:333])
+
+
+def test_a_saved_run_scores_the_same(name, tmp_path):
+    save_run(run_of(name), tmp_path)
+    loaded, original = load_run(tmp_path).pick(name).model.score(live()), score(name, live())
+    np.testing.assert_array_equal(loaded.score, original.score)
+    np.testing.assert_array_equal(loaded.threshold, original.threshold)
+
+
+def test_a_constant_tag_that_moves_gives_finite_scores(name):
+    table = live()
+    table.values[300:, 5] = 8.0
+    trace = score(name, table).trace
+    assert np.abs(trace.score[250:]).max() < 1e29
+    assert np.isfinite(trace.expected[250:]).all()
+    assert (trace.blame >= 0).all()
+
+
+@pytest.mark.parametrize("sigmas", [100, -100, 1e4, 1e12])
+def test_a_larger_fault_never_looks_normal(name, sigmas):
+    scored = score(name, with_step(live(), 1, 300, 500, sigmas))
+    assert scored.alarm[350:].all()
+    if detector_class(name).deployable:
+        assert scored.trace.blame[350:].sum(axis=0).argmax() == 1
+
+
+def test_normal_rows_are_mostly_quiet(name):
+    assert score(name, live()).alarm.mean() < 0.2
+
+
+def test_a_gap_starts_a_new_warm_up(name):
+    joined = score(name, replace(live(), starts=(0, 200)))
+    np.testing.assert_allclose(joined.score[200:], score(name, live().rows(200)).score, rtol=1e-5, atol=1e-5)
+
+
+def test_too_few_rows_says_how_many_are_needed(name):
+    table = history_for(name).rows(30, 50)
+    with pytest.raises(InputError, match=r"needs [\d,]+ .*rows, and there are \d+"):
+        train_one(name, table)
