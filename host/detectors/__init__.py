@@ -1,6 +1,7 @@
 """The detectors, one module each. A module is imported only when its detector is asked for, as some need torch."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 from edge.errors import InputError, suggest
@@ -9,10 +10,20 @@ from host.detectors.base import Detector
 DEFAULT = "default"
 _CLASSES = {
     DEFAULT: "linear.Linear",
-    "pca": "pca.Pca",
     "linear": "linear.Linear",
+    "masked-mlp": "masked_mlp.MaskedMlp",
+    "cpatch-bls": "cpatch_bls.CpatchBls",
+    "baae": "baae.Baae",
+    "pca": "pca.Pca",
+    "is-bls": "is_bls.IsBls",
+    "ensemble": "ensemble.Ensemble",
+    "ocsvm": "ocsvm.Ocsvm",
+    "iforest": "iforest.Iforest",
+    "ae": "ae.Ae",
+    "lstm-ae": "lstm_ae.LstmAe",
+    "tcn-ae": "tcn_ae.TcnAe",
 }
-NAMES = tuple(_CLASSES)
+NAMES = tuple(name for name, path in _CLASSES.items() if find_spec(f"host.detectors.{path.partition('.')[0]}"))
 
 
 def detector_class(name: str) -> type[Detector[Any]]:
