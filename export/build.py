@@ -66,9 +66,8 @@ def _recalibrate(run: Run, trained: Trained, quantized: Pipeline) -> Calibration
     For a plain hold-out these are exactly the quantized model's scores. Cross-validated scores come from models that
     are gone, and this keeps them out of sample.
     """
-    old = trained.model.calibration
-    if old.spot.floor == old.spot.ceiling:
-        return old  # the method's own limit
+    if trained.model.calibration.fixed:
+        return trained.model.calibration
     first = max(int(np.isfinite(trained.held_out).argmax()) - quantized.warm_up - 10 * trained.memory, 0)
     rows = run.normal.rows(first)
     before, after = (trace_table(model, run.tags, rows).score for model in (trained.model.scorer, quantized))

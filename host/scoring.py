@@ -25,6 +25,11 @@ class Calibration:
     alarm: AlarmSettings
     notes: tuple[str, ...] = ()
 
+    @property
+    def fixed(self) -> bool:
+        """Whether the threshold is the method's own limit, which SPOT does not move."""
+        return self.spot.floor == self.spot.ceiling
+
 
 @dataclass(frozen=True)
 class Scored:
@@ -89,8 +94,12 @@ class Model:
     calibration: Calibration
     period: float = 0.0
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(tag.name for tag in self.tags)
+
     def score(self, table: Table) -> Scored:
         """Score `table`, whose tags are matched by name. Labels play no part."""
-        table = table.select([tag.name for tag in self.tags])
+        table = table.select(self.names)
         trace = trace_table(self.scorer, self.tags, table)
         return Scored(table, self.tags, trace, *judge(trace.score, table.starts, self.calibration))

@@ -78,7 +78,9 @@ def train(
     resolved = replace(config, detectors={name: detector.settings for name, detector in detectors.items()})
     default = min(trained, key=lambda name: (not trained[name].deployable, NAMES.index(name)))
     fingerprint = hashlib.sha256(np.ascontiguousarray(table.values).data).hexdigest()
-    return Run(resolved.as_dict(), history.tags, table.period, normal, trained, default, left_out, {"": fingerprint})
+    return Run(
+        resolved.as_dict(), history.tags, table.period, normal, trained, default, left_out, {"(values)": fingerprint}
+    )
 
 
 def _training_part(detector: Detector[Any], history: History) -> History:
