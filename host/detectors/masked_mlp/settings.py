@@ -1,0 +1,47 @@
+"""The [masked-mlp] section of the config."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from edge.pipeline import MAX_TAPS
+from host.detectors.descent import DescentSettings
+
+
+class MaskedMlpSettings(DescentSettings):
+    """See docs/detectors/masked-mlp.md. Lengths are in rows after down-sampling, except the filter's."""
+
+    grouped: bool = True
+    groups: dict[str, tuple[str, ...]] | None = None
+    filter_taps: int = Field(6, ge=1, le=MAX_TAPS)  # ksize
+    filter_reach: float = Field(2.0, ge=0.1)  # δ1, in samples
+    filter_range: float | None = Field(None, ge=1e-6)  # δ2, as a share of the tag's range
+    decimate: int | None = Field(None, ge=1, le=64)
+    window: int = Field(8, ge=1, le=1024)  # L1
+    horizon: int = Field(1, ge=1, le=256)  # L2
+    patch: int = Field(2, ge=1)
+    mask_rate: float = Field(0.25, ge=0, lt=1)
+    embedding: int | None = Field(None, ge=1, le=1024)
+    width: int | None = Field(None, ge=1, le=4096)
+    blocks: int = Field(2, ge=1, le=16)
+    dropout: float = Field(0.1, ge=0, lt=1)
+    power: int = Field(3, ge=1, le=6)  # γ
+    knee: float = Field(1.0, ge=0.1, le=1000)
+    half_life: float = Field(4.0, ge=0, le=10_000)  # H
+    limit: Literal["spot", "per-tag"] = "spot"
+    limit_gain: float = Field(1.5, ge=0.01)  # a
+    limit_offset: float = Field(1.5, ge=1e-6)  # b
+
+    @model_validator(mode="after")
+    def _whole_patches(self) -> Self:
+        if self.window % self.patch or self.patches > 64:
+            raise ValueError(f"window ({self.window}) must be 1 to 64 times patch ({self.patch})")
+        return self
+
+    @property
+    def patches(self) -> int:
+        return self.window // self.patch
+
+    @property
+    def hidden_patches(self) -> int:
+        return min(round(self.mask_rate * self.patches), self.patches - 1)

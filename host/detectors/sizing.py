@@ -1,0 +1,40 @@
+"""Choosing a network's size for a device, before it is trained."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+from edge.budget import Budget
+from edge.cost import bare_pack, pack_cost
+from edge.network import Network, Op, data_size
+from edge.pipeline import Pipeline
+
+Size = TypeVar("Size")
+_MOST_LOAD = 0.9  # the exporter may keep a layer in float
+
+
+def largest_that_fits(
+    sizes: Sequence[Size], sketch: Callable[[Size], Pipeline], budget: Budget
+) -> tuple[Size, tuple[str, ...]]:
+    """The first of `sizes`, largest first, whose untrained `sketch` fits `budget` in int8; and a note if it shrank."""
+    for number, size in enumerate(sizes):
+        if int8_load(sketch(size), budget) <= _MOST_LOAD:
+            return size, (f"made smaller to fit {budget.name}",) if number else ()
+    return sizes[-1], (f"may not fit {budget.name}: use fewer tags, smaller settings or a larger --target",)
+
+
+def int8_load(pipeline: Pipeline, budget: Budget) -> float:
+    """The share of `budget` that `pipeline` will take once its weights are int8."""
+    *networks, fuse = map(_int8_sized, pipeline.networks)
+    members = (replace(member, network=network) for member, network in zip(pipeline.members, networks, strict=True))
+    return pack_cost(bare_pack(Pipeline(pipeline.tags, tuple(members), fuse)), budget.kind).load(budget)
+
+
+def _int8_sized(network: Network) -> Network:
+    """Dense nodes cut to the length they have in int8. Their numbers are meaningless, but equal layers stay equal."""
+    nodes = list(network)
+    for index, node in enumerate(network):
+        small = replace(node, op=Op.DENSE_INT8)
+        if node.op is Op.DENSE and (size := data_size(small, network[node.a].cols)) <= len(node.data):
+            nodes[index] = replace(small, data=node.data[-size:])
+    return tuple(nodes)
