@@ -33,6 +33,7 @@ class AlarmState:
     spot: SpotState
     standing: bool = False
     shift: float = 0.0
+    baselines: tuple[float, ...] = ()  # float32, of the bands that follow drift, in order; none means all 0
 
 
 class Verdict(NamedTuple):

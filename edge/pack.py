@@ -26,7 +26,7 @@ _TAG = struct.Struct("<ddff")
 _SPOT = struct.Struct("<ddddIddI")  # SpotSettings, then threshold, seen and the number of peaks
 _ALARM = struct.Struct("<IIIdII")
 _MEMBER = struct.Struct("<IIIII")  # tags, decimate, average, taps, bands
-_BAND = struct.Struct("<Iffff")
+_BAND = struct.Struct("<Iffffffff")
 _NETWORK = struct.Struct("<III")  # nodes, floats of scratch, bytes of data
 _NODE = struct.Struct("<HHHHIIIII")  # op, a, b, rows, cols, place in scratch, arg0, arg1, offset in data
 

@@ -5,6 +5,7 @@
 The networks are stateless. The state around them is the same for every detector and has a fixed size.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import isfinite
 
@@ -35,13 +36,21 @@ class Tag:
 
 @dataclass(frozen=True, slots=True)
 class Band:
-    """Smoothing of `count` consecutive outputs: s ← clip((1 − rate)·s + rate·x, low, high), from s = rest."""
+    """Smoothing of `count` consecutive outputs: s ← clip((1 − rate)·s + rate·(x − b), low, high), from s = rest.
+
+    The baseline b starts at 0. With `follow` above 0 it takes up slow drift, but only while there is little evidence
+    and only so far: if |s| < gate, b ← clip(b + follow·s, least, most). Unlike s, it survives gaps and restarts.
+    """
 
     count: int
     rate: float = 1.0
     rest: float = 0.0
     low: float = -VALUE_LIMIT
     high: float = VALUE_LIMIT
+    follow: float = 0.0
+    gate: float = 0.0
+    least: float = 0.0
+    most: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -131,14 +140,24 @@ def check_pipeline(pipeline: Pipeline) -> None:
         raise ValueError("the model's warm-up or its work per sample is beyond the limit")
 
 
+def _usable(band: Band) -> bool:
+    in_order = band.low <= band.rest <= band.high and band.least <= 0 <= band.most and band.gate >= 0
+    finite = all(map(isfinite, (band.low, band.high, band.gate, band.least, band.most)))
+    return 0 < band.rate <= 1 and 0 <= band.follow <= 1 and in_order and finite
+
+
+def check_baselines(pipeline: Pipeline, baselines: Sequence[float]) -> None:
+    """Raise ValueError unless there are none, or one within its bounds for each output that has a baseline."""
+    bands = [band for member in pipeline.members for band in member.bands if band.follow for _ in range(band.count)]
+    if baselines and not all(band.least <= value <= band.most for band, value in zip(bands, baselines, strict=True)):
+        raise ValueError("the baselines do not suit the model")
+
+
 def _check_member(member: Member, count: int) -> None:
     width = len(member.tags)
     if width != member.network[0].cols or width > member.outputs or max(member.tags) >= count or member.decimate < 1:
         raise ValueError("a member does not fit its network or the tags")
-    if sum(band.count for band in member.bands) != member.outputs or not all(
-        0 < band.rate <= 1 and band.low <= band.rest <= band.high and isfinite(band.high - band.low)
-        for band in member.bands
-    ):
+    if sum(band.count for band in member.bands) != member.outputs or not all(map(_usable, member.bands)):
         raise ValueError("a member's smoothing does not fit its network")
     if member.taps and not (
         len(member.taps) <= MAX_TAPS

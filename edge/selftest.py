@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from math import isnan
 
+from edge.alarm import AlarmState
 from edge.engines import Engine
 from edge.errors import InputError
 from edge.pack import SELF_TEST_SCORES, Pack
@@ -23,11 +24,12 @@ def self_test_samples(pipeline: Pipeline) -> Iterator[list[float]]:
         ]
 
 
-def self_test_scores(pipeline: Pipeline, engine: Engine) -> tuple[float, ...]:
+def self_test_scores(pack: Pack, engine: Engine) -> tuple[float, ...]:
     """What `engine` scores on the self-test. It is left restarted, with its alarm state as it was."""
     state = engine.save()
+    engine.load(AlarmState(pack.spot_state))
     engine.restart()
-    scores = (engine.step(sample).score for sample in self_test_samples(pipeline))
+    scores = (engine.step(sample).score for sample in self_test_samples(pack.pipeline))
     result = tuple(score for score in scores if not isnan(score))
     engine.load(state)
     engine.restart()
@@ -36,7 +38,7 @@ def self_test_scores(pipeline: Pipeline, engine: Engine) -> tuple[float, ...]:
 
 def run_self_test(pack: Pack, engine: Engine) -> None:
     """Raise InputError unless `engine` reproduces the scores in `pack`."""
-    for got, wanted in zip(self_test_scores(pack.pipeline, engine), pack.self_test, strict=True):
+    for got, wanted in zip(self_test_scores(pack, engine), pack.self_test, strict=True):
         if not abs(got - wanted) <= TOLERANCE * max(1.0, abs(wanted)):
             raise InputError(
                 f"the pack fails its self-test on the {engine.name} engine (score {got:.6g}, expected {wanted:.6g}). "

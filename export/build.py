@@ -56,7 +56,7 @@ def seal(pack: Pack) -> Pack:
     """`pack` as its file will hold it, with its model id and its self-test."""
     content = encode_pack(replace(pack, about={}, attachments={}))
     stored = decode_pack(encode_pack(pack))
-    scores = self_test_scores(stored.pipeline, open_engine(stored, "numpy"))
+    scores = self_test_scores(stored, open_engine(stored, "numpy"))
     return replace(stored, model_id=hashlib.sha256(content).hexdigest()[:12], self_test=scores)
 
 

@@ -1,6 +1,7 @@
 """The NumPy engine: the readable reference. It works on blocks of samples, and a stream is blocks of one."""
 
 from collections.abc import Sequence
+from dataclasses import astuple, replace
 from itertools import pairwise
 from typing import Any
 
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from edge.alarm import Alarm, AlarmState, Verdict
 from edge.engines.operations import Floats, Runner, compile_network
 from edge.pack import Pack
-from edge.pipeline import BRIDGE, GUESS_PASSES, SAMPLE_LIMIT, VALUE_LIMIT, Member, Pipeline
+from edge.pipeline import BRIDGE, GUESS_PASSES, SAMPLE_LIMIT, VALUE_LIMIT, Member, Pipeline, check_baselines
 from edge.spot import check_spot
 
 Flags = NDArray[np.bool_]
@@ -46,9 +47,12 @@ class _MemberState:
         self.member, self._run = member, run
         self.columns = np.array(member.tags)
         self._range = np.array([(pipeline.tags[i].low, pipeline.tags[i].high) for i in member.tags], np.float32).T
-        bands = np.array([(band.rate, band.rest, band.low, band.high) for band in member.bands], np.float32)
-        self._rate, self._rest, self._low, self._high = bands.repeat([b.count for b in member.bands], axis=0).T.copy()
+        bands = np.array([astuple(band)[1:] for band in member.bands], np.float32)
+        bands = bands.repeat([band.count for band in member.bands], axis=0).T.copy()
+        self._rate, self._rest, self._low, self._high, self._follow, self._gate, self._least, self._most = bands
         self._keep = 1 - self._rate
+        self.following = np.flatnonzero(self._follow)
+        self.baseline = np.zeros(member.outputs, np.float32)
         self.restart()
 
     def restart(self) -> None:
@@ -81,12 +85,19 @@ class _MemberState:
             if missing is not None:
                 self._guess(rows, np.flatnonzero(missing))
             windows = rows[None] if runs == 1 else sliding_window_view(rows, member.window, 0).transpose(0, 2, 1)
-            for i, push in enumerate(self._rate * _bounded(self._run(windows)), start=1):
-                self._smoothed = np.minimum(np.maximum(self._keep * self._smoothed + push, self._low), self._high)
-                states[i] = self._smoothed
+            for i, outputs in enumerate(_bounded(self._run(windows)), start=1):
+                states[i] = self._smooth(outputs)
         self._window = rows[runs:]
         rows_so_far = held + (waiting + np.arange(1, len(samples) + 1)) // member.decimate
         return states[np.maximum(rows_so_far - member.window + 1, 0)]
+
+    def _smooth(self, outputs: Floats) -> Floats:
+        moved = self._keep * self._smoothed + self._rate * (outputs - self.baseline)
+        self._smoothed = np.minimum(np.maximum(moved, self._low), self._high)
+        if len(self.following):
+            moved = self.baseline + self._follow * self._smoothed * (np.abs(self._smoothed) < self._gate)
+            self.baseline = np.minimum(np.maximum(moved, self._least), self._most)
+        return self._smoothed
 
     def _filter(self, samples: Floats) -> Floats:
         if not self.member.taps:
@@ -131,6 +142,16 @@ class Scorer:
         self._cold = self._warm_up
         # No tag has been seen yet, so each one's first value fills its history.
         self._absent = np.full(len(self.centre), BRIDGE + 1)
+
+    @property
+    def baselines(self) -> tuple[float, ...]:
+        return tuple(value for member in self._members for value in member.baseline[member.following].tolist())
+
+    @baselines.setter
+    def baselines(self, values: Sequence[float]) -> None:
+        for member in self._members:
+            count = len(member.following)
+            member.baseline[member.following], values = values[:count] or 0, values[count:]
 
     def trace(self, samples: NDArray[np.float64], out: Floats) -> None:
         """See `Engine.trace`."""
@@ -188,12 +209,14 @@ class ReferenceEngine:
         self._alarm.restart()
 
     def save(self) -> AlarmState:
-        return self._alarm.state
+        return replace(self._alarm.state, baselines=self._scorer.baselines)
 
     def load(self, state: AlarmState) -> None:
         check_spot(self._pack.spot, state.spot)
         if not np.isfinite(state.shift):
             raise ValueError("the threshold's shift is not a number")
+        check_baselines(self._pack.pipeline, state.baselines)
+        self._scorer.baselines = state.baselines
         self._alarm = Alarm(self._pack.alarm, self._pack.spot, state)
 
     def trace(self, samples: Any, out: Any) -> None:

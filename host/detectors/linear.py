@@ -30,7 +30,9 @@ class Linear(Detector[LinearSettings]):
         settings, count = self.settings, len(history.tags)
         length = settings.lags + 1
         moments = Moments.of(chunk.reshape(len(chunk), -1) for chunk in history.window_chunks(length))
-        weights, bias, residual = moments.regress(settings.lags * count, settings.ridge)
+        # The forecast must not lean on changes that are smaller than the noise floor.
+        ridge = settings.ridge + moments.count * np.tile(history.floor**2, settings.lags)
+        weights, bias, residual = moments.regress(settings.lags * count, ridge)
         covariance = residual + np.diag(history.floor**2)
         precision = np.linalg.inv(covariance)
 
