@@ -107,9 +107,7 @@ class IsBls(Detector[IsBlsSettings]):
 
         faults = features[examples.targets > 0]
         relevance = _relevance(faults, scaling, lambda raw: states_of(raw) @ solution.output_weights)
-        pipeline = Classifier(length, scaling, layers, solution.output_weights, relevance).lower(
-            history, settings.guard
-        )
+        classifier = Classifier(length, scaling, layers, solution.output_weights, relevance)
         fold_weights = np.stack([one.output_weights for one in fold_solutions], axis=1).astype(np.float32)
         held_out = self._held_out(history, length, folds, lambda raw: states_of(raw) @ fold_weights)
         notes = [
