@@ -1,26 +1,30 @@
-"""The pack: one checksummed little-endian file that the C core reads in place. docs/formats.md has the layout."""
+"""The pack: one checksummed little-endian file that the C core reads in place. docs/pack-format.md has the layout."""
 
 import json
 import struct
 from collections.abc import Iterable
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple, dataclass, field, fields, replace
 from math import isfinite
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 from zlib import crc32
 
 from edge.alarm import AlarmSettings, check_alarm
 from edge.errors import InputError
-from edge.network import MAX_CELLS, MAX_NODES, Network, Node, Op, check_scratch, data_size, plan_scratch
-from edge.pipeline import Band, Member, Pipeline, Tag, check_pipeline
+from edge.network import MAX_NODES, REDUCE_OPS, Network, Node, Op, check_scratch, data_size, plan_scratch
+from edge.pipeline import MAX_MEMBERS, MAX_TAGS, MAX_TAPS, Band, Member, Pipeline, Tag, check_pipeline
 from edge.spot import SpotSettings, SpotState, check_spot
 
 MAGIC = b"PWPK"
 VERSION = 1
 MAX_BYTES = 1 << 30
+# With these two, no pack can ask an engine for unbounded memory. The core has the same limits.
+MAX_WEIGHT_BYTES = 1 << 27  # a seeded weight counts as one byte, and shared data counts each time that it is used
+MAX_WORKING_CELLS = 1 << 26  # floats of windows, smoothing and scratch
 SELF_TEST_SCORES = 4
 
-_HEAD = struct.Struct("<4sIII")  # magic, version, size of the file, CRC-32 of all that follows
+HEAD = struct.Struct("<4sIII")  # magic, version, size of the file, CRC-32 of all that follows
 _MODEL = struct.Struct("<16sdII")  # model id, period, tags, members
 _TAG = struct.Struct("<ddff")
 _SPOT = struct.Struct("<ddddIddI")  # SpotSettings, then threshold, seen and the number of peaks
@@ -28,7 +32,9 @@ _ALARM = struct.Struct("<IIIdII")
 _MEMBER = struct.Struct("<IIIII")  # tags, decimate, average, taps, bands
 _BAND = struct.Struct("<Iffffffff")
 _NETWORK = struct.Struct("<III")  # nodes, floats of scratch, bytes of data
-_NODE = struct.Struct("<HHHHIIIII")  # op, a, b, rows, cols, place in scratch, arg0, arg1, offset in data
+_NODE = struct.Struct("<HHHHIII")  # op, a, b, rows, cols, place in scratch, argument
+_band_fields = attrgetter(*(part.name for part in fields(Band)))  # astuple copies deeply, which is slow
+_AXIS_OPS = REDUCE_OPS | {Op.CONCAT}
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,34 +61,27 @@ def check_pack(pack: Pack) -> None:
         raise ValueError("the sample period or the description is unusable")
     if any("\0" in name for name in pack.pipeline.names):
         raise ValueError("a tag's name holds a NUL character")
+    if sum(_weight_bytes(node, net[node.a].cols) for net in pack.pipeline.networks for node in net) > MAX_WEIGHT_BYTES:
+        raise ValueError("the model has too many weights")
 
 
 def encode_pack(pack: Pack) -> bytes:
     """The bytes of a pack file."""
     check_pack(pack)
-    pipeline, state = pack.pipeline, pack.spot_state
-    parts = [
-        _MODEL.pack(pack.model_id.encode("ascii"), pack.period, len(pipeline.tags), len(pipeline.members)),
-        *(_TAG.pack(tag.centre, tag.scale, tag.low, tag.high) for tag in pipeline.tags),
-        _blob(b"".join(name.encode() + b"\0" for name in pipeline.names)),
-        _SPOT.pack(*astuple(pack.spot), state.threshold, state.seen, len(state.peaks)),
-        _array("f", state.peaks),
-        _ALARM.pack(*astuple(pack.alarm)),
-        _array("f", pack.self_test),
-    ]
-    for member in pipeline.members:
-        parts += [
-            _MEMBER.pack(len(member.tags), member.decimate, member.average, len(member.taps), len(member.bands)),
-            _array("I", member.tags),
-            _array("f", (*member.taps, *member.sharpness) if member.taps else ()),
-            *(_BAND.pack(*astuple(band)) for band in member.bands),
-            _encode_network(member.network),
-        ]
-    parts += [_encode_network(pipeline.fuse), _blob(json.dumps(pack.about, allow_nan=False).encode())]
+    parts = [*_encode_model(pack), _blob(json.dumps(pack.about, allow_nan=False).encode())]
     for name, content in pack.attachments.items():
         parts += [_blob(name.encode()), _blob(content)]
-    body = b"".join(parts)
-    return _HEAD.pack(MAGIC, VERSION, _HEAD.size + len(body), crc32(body)) + body
+    return with_head(MAGIC, VERSION, b"".join(parts))
+
+
+def encode_for_core(pack: Pack) -> bytes:
+    """A pack file with no description and no attachments. It is not checked here, as the core does that faster."""
+    return with_head(MAGIC, VERSION, b"".join([*_encode_model(pack), _blob(b"{}")]))
+
+
+def with_head(magic: bytes, version: int, body: bytes) -> bytes:
+    """`body` behind the head that gives its kind, its size and its checksum."""
+    return HEAD.pack(magic, version, HEAD.size + len(body), crc32(body)) + body
 
 
 def decode_pack(content: bytes, name: str = "the pack") -> Pack:
@@ -92,16 +91,16 @@ def decode_pack(content: bytes, name: str = "the pack") -> Pack:
         raise InputError(f"{name} is empty. {remedy}")
     if not content.startswith(MAGIC[: len(content)]):
         raise InputError(f"{name} is not a plantwatch pack. Make one with python -m export.pack.")
-    if len(content) < _HEAD.size:
+    if len(content) < HEAD.size:
         raise InputError(f"{name} is truncated. {remedy}")
-    _, version, size, checksum = _HEAD.unpack_from(content)
+    _, version, size, checksum = HEAD.unpack_from(content)
     if version > VERSION:
         raise InputError(
             f"{name} has format {version}, newer than this plantwatch reads ({VERSION}). Upgrade plantwatch."
         )
     if len(content) < size:
         raise InputError(f"{name} is truncated: {len(content)} of {size} bytes. {remedy}")
-    body = memoryview(content)[_HEAD.size :]
+    body = memoryview(content)[HEAD.size :]
     if version < 1 or len(content) > size or crc32(body) != checksum:
         raise InputError(f"{name} is corrupt: its checksum does not match. {remedy}")
     try:
@@ -139,17 +138,57 @@ def _blob(content: bytes) -> bytes:
     return _array("I", [len(content)]) + _padded(content)
 
 
+def _weight_bytes(node: Node, inputs: int) -> int:
+    return inputs * node.cols if node.op is Op.DENSE_SEEDED else data_size(node, inputs)
+
+
+def _check_working_memory(members: Iterable[Member], scratch: int) -> None:
+    if scratch + sum(len(m.tags) * (m.window + m.filter_rows) + m.outputs for m in members) > MAX_WORKING_CELLS:
+        raise ValueError("the model needs too much memory")
+
+
+def _encode_model(pack: Pack) -> list[bytes]:
+    pipeline, state = pack.pipeline, pack.spot_state
+    *networks, fuse = encoded = [_encode_network(network) for network in pipeline.networks]
+    _check_working_memory(pipeline.members, max(_NETWORK.unpack_from(network)[1] for network in encoded))
+    parts = [
+        _MODEL.pack(pack.model_id.encode("ascii"), pack.period, len(pipeline.tags), len(pipeline.members)),
+        *(_TAG.pack(tag.centre, tag.scale, tag.low, tag.high) for tag in pipeline.tags),
+        _blob(b"".join(name.encode() + b"\0" for name in pipeline.names)),
+    ]
+    for member, network in zip(pipeline.members, networks, strict=True):
+        parts += [
+            _MEMBER.pack(len(member.tags), member.decimate, member.average, len(member.taps), len(member.bands)),
+            _array("I", member.tags),
+            _array("f", (*member.taps, *member.sharpness) if member.taps else ()),
+            *(_BAND.pack(*_band_fields(band)) for band in member.bands),
+            network,
+        ]
+    return [
+        *parts,
+        fuse,
+        _SPOT.pack(*astuple(pack.spot), state.threshold, state.seen, len(state.peaks)),
+        _array("f", state.peaks),
+        _ALARM.pack(*astuple(pack.alarm)),
+        struct.pack(f"<{SELF_TEST_SCORES}f", *pack.self_test),
+    ]
+
+
 def _encode_network(network: Network) -> bytes:
     places, scratch = plan_scratch(network)
-    offsets = {b"": 0}  # equal data is stored once
-    data = bytearray()
-    table = bytearray()
+    offsets: dict[bytes, int] = {}  # equal data is stored once
+    table, data, size = [], [], 0
     for node, place in zip(network, places, strict=True):
-        if node.data not in offsets:
-            offsets[node.data] = len(data)
-            data += _padded(node.data)
-        table += _NODE.pack(node.op, node.a, node.b, *node.shape, place, node.arg0, node.arg1, offsets[node.data])
-    return _NETWORK.pack(len(network), scratch, len(data)) + table + data
+        argument = node.arg0 * network[node.a].cols + node.arg1 if node.op is Op.SLICE else node.arg0
+        if node.data:
+            stored = node.data + _array("I", [node.arg0]) if node.op is Op.DENSE_SEEDED else node.data
+            if stored not in offsets:
+                offsets[stored] = size
+                data.append(_padded(stored))
+                size += len(data[-1])
+            argument = offsets[stored]
+        table.append(_NODE.pack(node.op, node.a, node.b, node.rows, node.cols, place, argument))
+    return b"".join([_NETWORK.pack(len(network), scratch, size), *table, *data])
 
 
 class _Reader:
@@ -157,6 +196,8 @@ class _Reader:
 
     def __init__(self, content: memoryview) -> None:
         self.rest = content
+        self.weight_bytes = 0  # of the networks read so far
+        self.scratch = 0  # the most that one of them needs
 
     def take(self, size: int) -> memoryview:
         if size > len(self.rest):
@@ -171,7 +212,8 @@ class _Reader:
         return list(layout.iter_unpack(self.take(layout.size * count)))
 
     def array(self, code: str, count: int) -> tuple[Any, ...]:
-        return struct.unpack(f"<{count}{code}", self.take(4 * count))
+        content = self.take(4 * count)
+        return struct.unpack(f"<{count}{code}", content)
 
     def blob(self) -> bytes:
         (size,) = self.array("I", 1)
@@ -180,18 +222,21 @@ class _Reader:
 
 def _decode_body(reader: _Reader) -> Pack:
     model_id, period, tag_count, member_count = reader.record(_MODEL)
+    if tag_count > MAX_TAGS or member_count > MAX_MEMBERS:
+        raise ValueError("it has too many tags or members")
     scales = reader.records(_TAG, tag_count)
     *names, tail = reader.blob().decode().split("\0")
     if tail or len(names) != tag_count:
         raise ValueError("the names do not match the tags")
+    members = tuple(_decode_member(reader) for _ in range(member_count))
+    tags = tuple(Tag(name, *scale) for name, scale in zip(names, scales, strict=True))
+    pipeline = Pipeline(tags, members, _decode_network(reader))
+    _check_working_memory(members, reader.scratch)
     *spot, threshold, seen, peak_count = reader.record(_SPOT)
     spot_state = SpotState(threshold, seen, reader.array("f", peak_count))
     alarm = AlarmSettings(*reader.record(_ALARM))
     self_test = reader.array("f", SELF_TEST_SCORES)
-    members = tuple(_decode_member(reader) for _ in range(member_count))
-    tags = tuple(Tag(name, *scale) for name, scale in zip(names, scales, strict=True))
-    pipeline = Pipeline(tags, members, _decode_network(reader))
-    about = json.loads(reader.blob())
+    about = json.loads(reader.blob().decode(), parse_float=_finite, parse_constant=_finite)
     attachments = {}
     while reader.rest:
         key = reader.blob().decode()
@@ -200,8 +245,16 @@ def _decode_body(reader: _Reader) -> Pack:
     return Pack(pipeline, SpotSettings(*spot), spot_state, alarm, period, name, self_test, about, attachments)
 
 
+def _finite(text: str) -> float:
+    if not isfinite(number := float(text)):
+        raise ValueError("its description is not strict JSON")
+    return number
+
+
 def _decode_member(reader: _Reader) -> Member:
     width, decimate, average, tap_count, band_count = reader.record(_MEMBER)
+    if tap_count > MAX_TAPS:
+        raise ValueError("a member's filter is unusable")
     tags = reader.array("I", width)
     taps = reader.array("f", tap_count)
     sharpness = reader.array("f", width if tap_count else 0)
@@ -211,20 +264,37 @@ def _decode_member(reader: _Reader) -> Member:
 
 def _decode_network(reader: _Reader) -> Network:
     count, scratch, size = reader.record(_NETWORK)
-    if count > MAX_NODES or scratch > 4 * MAX_CELLS or size % 4:
-        raise ValueError("a network is too large")
+    if not 0 < count <= MAX_NODES or size % 4:
+        raise ValueError("a network is empty or too large")
     table = reader.records(_NODE, count)
     data = reader.take(size)
-    shared: dict[tuple[int, int], bytes] = {}
-    nodes = []
-    for index, (op, a, b, rows, cols, _, arg0, arg1, offset) in enumerate(table):
-        if max(a, b) >= max(index, 1):
-            raise ValueError(f"node {index} reads a value that does not exist yet")
-        end = offset + data_size(Node(Op(op), rows, cols), table[a][4])
-        if offset % 4 or end > size:
-            raise ValueError(f"node {index} has data outside its network")
-        if (offset, end) not in shared:
-            shared[offset, end] = bytes(data[offset:end])
-        nodes.append(Node(Op(op), rows, cols, a, b, arg0, arg1, shared[offset, end]))
+    nodes: list[Node] = []
+    for index, (number, a, b, rows, cols, _, argument) in enumerate(table):
+        if max(a, b) >= max(index, 1) or not rows * cols:
+            raise ValueError(f"node {index} is empty, or reads a value that does not exist yet")
+        node, inputs = Node(Op(number), rows, cols, a, b), table[a][4]
+        reader.weight_bytes += _weight_bytes(node, inputs)
+        if reader.weight_bytes > MAX_WEIGHT_BYTES:
+            raise ValueError("the model has too many weights")
+        nodes.append(_with_argument(node, argument, inputs, data))
+    if scratch > sum(node.size for node in nodes):
+        raise ValueError("a network asks for more memory than it can use")
     check_scratch(tuple(nodes), [record[5] for record in table], scratch)
+    reader.scratch = max(reader.scratch, scratch)
     return tuple(nodes)
+
+
+def _with_argument(node: Node, argument: int, inputs: int, data: memoryview) -> Node:
+    """`node` with what its stored argument stands for: a slice's corner, an axis, or the offset of its data."""
+    if node.op is Op.SLICE:
+        return replace(node, arg0=argument // inputs, arg1=argument % inputs)
+    if node.op in _AXIS_OPS:
+        return replace(node, arg0=argument)
+    size = data_size(node, inputs)
+    if not size:
+        return node
+    if argument % 4:
+        raise ValueError("a node's data is misaligned")
+    stored = _Reader(data[argument:])
+    content = bytes(stored.take(size))
+    return replace(node, data=content, arg0=stored.array("I", 1)[0] if node.op is Op.DENSE_SEEDED else 0)

@@ -8,6 +8,7 @@ from edge.errors import InputError, suggest
 from edge.pack import Pack
 
 ENGINES = ("native", "numpy", "onnx", "tflite")
+_BUILD_IT = "Install a C compiler (apt install gcc python3-dev), then install plantwatch again"
 
 
 class Engine(Protocol):
@@ -39,9 +40,25 @@ class Engine(Protocol):
 
 
 def open_engine(pack: Pack, name: str | None = None) -> Engine:
-    """The engine called `name`, or the best one installed."""
+    """The engine called `name`; by default the native one, or NumPy's where the core was not built."""
     if name is not None and name not in ENGINES:
         raise InputError(f"there is no engine {name!r}. {suggest(name, ENGINES)}")
-    from edge.engines.reference import ReferenceEngine
+    if name in (None, "native"):
+        try:
+            from edge.engines.native import NativeEngine
+        except ImportError as error:
+            if name:
+                raise InputError(f"the native engine is not built. {_BUILD_IT}, or use --engine numpy.") from error
+        else:
+            return NativeEngine(pack)
+    try:
+        from edge.engines.reference import ReferenceEngine
+    except ImportError as error:
+        if name:
+            raise InputError(f"the {name} engine needs NumPy. Run pip install numpy, or leave out --engine.") from error
+        raise InputError(f"the native engine is not built, and NumPy is missing. {_BUILD_IT}.") from error
+    if name in (None, "numpy"):
+        return ReferenceEngine(pack)
+    from edge.engines.runtimes import attached_runners
 
-    return ReferenceEngine(pack)
+    return ReferenceEngine(pack, attached_runners(pack, name), name)
