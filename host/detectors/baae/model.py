@@ -1,0 +1,85 @@
+"""The boosted encoders and the two decoders (section 4.3), in torch and as nodes of a network."""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from edge.network import Op
+from host.detectors.baae.dbn import Rbm
+from host.detectors.descent import lower_linear
+from host.graph import Value
+
+
+class Stack(nn.Module):
+    """Dense layers with tanh between them, and after the last one if `bounded`."""
+
+    def __init__(self, sizes: Sequence[int], bounded: bool) -> None:
+        super().__init__()
+        self.layers = [nn.Linear(inputs, outputs) for inputs, outputs in pairwise(sizes)]
+        self.registered = nn.ModuleList(self.layers)
+        self._bent = len(self.layers) - (not bounded)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        for number, layer in enumerate(self.layers):
+            rows = layer(rows).tanh() if number < self._bent else layer(rows)
+        return rows
+
+    def lower(self, row: Value) -> Value:
+        for number, layer in enumerate(self.layers):
+            row = lower_linear(layer, row).apply(Op.TANH) if number < self._bent else lower_linear(layer, row)
+        return row
+
+
+class Autoencoders(nn.Module):
+    """AE1 is the fused encoders with the deep decoder, and AE2 is the same encoders with the shallow one."""
+
+    shares: Tensor  # each encoder's weight in the fused code
+
+    def __init__(self, sizes: Sequence[int], encoders: int) -> None:
+        """`sizes` runs from the flattened window to the code."""
+        super().__init__()
+        self.sizes = tuple(sizes)
+        self.encoders = [Stack(sizes, bounded=True) for _ in range(encoders)]
+        self.registered = nn.ModuleList(self.encoders)
+        self.deep = Stack(sizes[::-1], bounded=False)
+        self.shallow = Stack((sizes[-1], sizes[0]), bounded=False)
+        self.register_buffer("shares", torch.full((encoders,), 1 / encoders))
+
+    def encode(self, rows: Tensor, count: int | None = None) -> Tensor:
+        """Eq. 9, over the first `count` encoders or all."""
+        shares = (self.shares[:count] / self.shares[:count].sum()).tolist()
+        return reduce(torch.add, (share * encoder(rows) for share, encoder in zip(shares, self.encoders, strict=False)))
+
+    def lower_encode(self, row: Value) -> Value:
+        codes = zip(self.encoders, self.shares.tolist(), strict=True)
+        return reduce(Value.__add__, (encoder.lower(row) * share for encoder, share in codes))
+
+    def squared_errors(self, rows: Tensor, alpha: float) -> Tensor:
+        """α(W − AE1(W))² + (1 − α)(W − AE2(AE1(W)))², value by value."""
+        first = self.deep(self.encode(rows))
+        errors: Tensor = alpha * (rows - first).square()
+        if alpha < 1:
+            errors = errors + (1 - alpha) * (rows - self.shallow(self.encode(first))).square()
+        return errors
+
+    def trained_in_turn(self, count: int, decoder: Stack) -> Iterator[nn.Parameter]:
+        """What one loss moves while encoder number `count` has its turn."""
+        yield from self.encoders[count - 1].parameters()
+        yield from decoder.parameters()
+
+    @torch.no_grad()
+    def start_from(self, stack: Sequence[Rbm], rows: Tensor) -> None:
+        """Unroll a deep belief network. It has no shallow decoder, so that one is fitted to its codes of `rows`."""
+        for encoder in self.encoders:
+            for layer, machine in zip(encoder.layers, stack, strict=True):
+                layer.weight.copy_(machine.weights)
+                layer.bias.copy_(machine.hidden_bias)
+        for layer, machine in zip(self.deep.layers, reversed(stack), strict=True):
+            layer.weight.copy_(machine.weights.T)
+            layer.bias.copy_(machine.visible_bias)
+        codes = self.encode(rows)
+        ridge = 0.01 * len(rows) * torch.eye(self.sizes[-1])
+        self.shallow.layers[0].weight.copy_(torch.linalg.solve(codes.T @ codes + ridge, codes.T @ rows).T)
