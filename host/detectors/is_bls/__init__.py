@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from edge.cost import bare_pack, pack_cost
+from edge.pipeline import Pipeline
 from host.detectors.base import Detector, Fitted, Progress
 from host.detectors.is_bls.features import FEATURES, Rule, feature_floor, window_targets
 from host.detectors.is_bls.network import (
@@ -21,6 +21,7 @@ from host.detectors.is_bls.network import (
 )
 from host.detectors.is_bls.solver import ClosedLoop, Vector, WeightedRidge
 from host.detectors.is_bls.validation import FOLDS, choose_ridge, row_folds, without_fold
+from host.detectors.sizing import largest_that_fits
 from host.history import Floats, History
 from host.settings import Settings
 from host.table import FAULT, NORMAL, runs_of
@@ -31,6 +32,7 @@ MOST_TRAINING_WINDOWS = 20_000
 MOST_HELD_OUT_WINDOWS = 30_000
 LOPSIDED = 3  # classes are balanced when one has this many times the windows of the other
 Rows = NDArray[np.intp]
+Size = tuple[int, BroadLayers]  # the window's length, and the layers
 
 
 class IsBlsSettings(Settings):
@@ -71,7 +73,7 @@ class IsBls(Detector[IsBlsSettings]):
         return max(60, 2 * (self.settings.window or 0))
 
     def objection(self, history: History) -> str | None:
-        length, _ = self._shape(history)
+        (length, _), _ = self._size(history)
         targets = window_targets(_labels(history), history.window_ends(length), length, self.settings.labels)
         faults, normals = int((targets > 0).sum()), int((targets < 0).sum())
         if min(faults, normals) >= FEWEST_WINDOWS:
@@ -86,7 +88,7 @@ class IsBls(Detector[IsBlsSettings]):
 
     def learn(self, history: History, progress: Progress) -> Fitted:
         settings, count = self.settings, len(history.tags)
-        length, layers = self._shape(history)
+        (length, layers), size_notes = self._size(history)
         examples = self._examples(history, length)
         features = np.concatenate([*feature_chunks(history, examples.ends, length)]).reshape(-1, len(FEATURES), count)
         scaling = Scaling.of(features[examples.targets < 0], feature_floor(history.floor, length))
@@ -113,6 +115,7 @@ class IsBls(Detector[IsBlsSettings]):
         notes = [
             f"window {length}, {layers.feature_nodes} + {layers.enhancement_nodes} nodes, ridge {ridge:g}",
             f"learned from {len(features):,} of {examples.available:,} windows, {len(faults):,} of them faults",
+            *size_notes,
         ]
         if solution.dropped_faults > 0.5:
             notes.append(f"{solution.dropped_faults:.0%} of the fault windows look normal to it, and were given up")
@@ -121,19 +124,19 @@ class IsBls(Detector[IsBlsSettings]):
         facts = {"window": length, "nodes": states.shape[1], "ridge": ridge, "iterations": solution.iterations}
         return Fitted(classifier.lower(history, settings.guard), tuple(notes), length, held_out, facts)
 
-    def _shape(self, history: History) -> tuple[int, BroadLayers]:
-        """The largest window and layers that suit the data and fit the device, or else the smallest."""
+    def _size(self, history: History) -> tuple[Size, tuple[str, ...]]:
         count = len(history.tags)
-        for length, layers in self._shapes(history):
-            # Distinct values, as a pack stores equal constants once.
-            filler = np.arange(2.0 * len(FEATURES) * count).reshape(2, -1, count)
-            nodes = layers.feature_nodes + layers.enhancement_nodes
-            draft = Classifier(length, Scaling(*filler), layers, np.ones(nodes), np.ones(count)).lower(history, True)
-            if pack_cost(bare_pack(draft), self.budget.kind).load(self.budget) <= 0.97:
-                break
-        return length, layers
+        # Distinct values, as a pack stores equal constants once.
+        scaling = Scaling(*np.arange(2.0 * len(FEATURES) * count).reshape(2, -1, count))
 
-    def _shapes(self, history: History) -> Iterator[tuple[int, BroadLayers]]:
+        def sketch(size: Size) -> Pipeline:
+            length, layers = size
+            weights = np.ones(layers.feature_nodes + layers.enhancement_nodes)
+            return Classifier(length, scaling, layers, weights, np.ones(count)).lower(history, self.settings.guard)
+
+        return largest_that_fits([*self._sizes(history)], sketch, self.budget)
+
+    def _sizes(self, history: History) -> Iterator[Size]:
         settings = self.settings
         # A window's label turns half a window after the fault starts, so the window must be short beside a fault.
         usual = np.median([stop - start for start, stop in runs_of(_labels(history) == FAULT, history.starts)])
@@ -190,10 +193,10 @@ def _spread(rows: Rows, most: int) -> Rows:
 def _relevance(faults: Floats, scaling: Scaling, output_of: Callable[[Floats], Vector]) -> Vector:
     """How far the output falls when a tag's features are put back to normal, for each unit that they were off."""
     sample = faults[_spread(np.arange(len(faults)), 100)]
-    before = output_of(sample)
-    deviation = batch_function(*sample.shape[1:], lambda raw: scaling.lower(raw).square().mean(axis=0))(sample)
+    before, count = output_of(sample), faults.shape[2]
+    deviation = batch_function(len(FEATURES), count, lambda raw: scaling.lower(raw).square().mean(axis=0))(sample)
     drops = np.empty(deviation.shape)
-    for tag in range(sample.shape[2]):
+    for tag in range(count):
         mended = sample.copy()
         mended[:, :, tag] = scaling.centre[:, tag]
         drops[:, tag] = before - output_of(mended)

@@ -74,7 +74,8 @@ class Scaling:
 def guard_ratio(history: History, samples: Value) -> Value:
     """The square of how far each tag is from the middle of its normal range, where 1 trips the guard."""
     low, high = np.array([(tag.low, tag.high) for tag in history.tags]).T
-    return ((samples - (low + high) / 2) / (GUARD_REACH * ((high - low) / 2 + history.floor))).square()
+    ratio: Value = (samples - (low + high) / 2) / (GUARD_REACH * ((high - low) / 2 + history.floor))
+    return ratio.square()
 
 
 def guard_score(ratio: Value) -> Value:
