@@ -1,0 +1,5 @@
+"""`python -m edge` is `edge-agent`."""
+
+from edge.cli import main
+
+raise SystemExit(main())

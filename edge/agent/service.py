@@ -1,0 +1,197 @@
+"""The agent as a process: start-up, the main loop, signals, systemd and a clean end."""
+
+import os
+import signal
+import socket
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from queue import Empty, SimpleQueue
+from time import monotonic
+from typing import TYPE_CHECKING
+
+from edge.agent.agent import Agent
+from edge.agent.config import Config
+from edge.agent.control import STATUS, ControlServer
+from edge.agent.model import Model
+from edge.agent.monitor import wanted_tags
+from edge.agent.store import StateFolder
+from edge.agent.text import Payload, log, warn
+from edge.errors import InputError
+from edge.sources import open_source
+from edge.sources.inbox import Inbox
+
+if TYPE_CHECKING:
+    from edge.agent.publisher import Publisher
+
+_TURN = 0.1  # seconds between looks at signals and timers
+_FAREWELL = 3.0  # seconds that a clean stop waits for the broker
+
+
+def notify_systemd(message: str) -> None:
+    """sd_notify, if systemd is listening."""
+    if path := os.environ.get("NOTIFY_SOCKET"):
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
+            channel.setblocking(False)
+            channel.sendto(message.encode(), "\0" + path[1:] if path.startswith("@") else path)
+
+
+class Service:
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._inbox = Inbox()
+        self._publisher: Publisher | None = None
+        self._stopping = self._reloading = False
+        self._watchdog_due = 0.0
+        self._ignored_due = 0.0
+
+    def run(self) -> None:
+        """Watch until a replay ends, or until SIGTERM or SIGINT."""
+        signal.signal(signal.SIGTERM, lambda *_: setattr(self, "_stopping", True))
+        signal.signal(signal.SIGINT, lambda *_: setattr(self, "_stopping", True))
+        signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_reloading", True))
+        with ExitStack() as cleanup:
+            self._start(cleanup)
+            notify_systemd("READY=1")
+            self._watch()
+            if self._publisher and not self._stopping:
+                self._drain(self._publisher)
+        if self._inbox.error and not self._stopping:
+            raise self._inbox.error
+
+    def _start(self, cleanup: ExitStack) -> None:
+        """Check all that the user gave before anything is written."""
+        config = self._config
+        model = Model(config.pack, config.engine)
+        source = open_source(config, wanted_tags(model.pack, config), model.pack.period, self._inbox)
+        if config.broker.url:
+            from edge.agent.publisher import Publisher
+
+            self._publisher = Publisher(config, self._remote_command)
+        if config.metrics.port:
+            from edge.agent.metrics import MetricsServer
+
+            cleanup.callback(MetricsServer(config.metrics, lambda: self._answer(STATUS)).close)
+        folder = StateFolder(config.state_folder) if config.state or config.broker.url else None
+        if folder:
+            cleanup.callback(folder.close)
+        self._agent = agent = Agent(config, model, source, self._inbox, folder, self._publisher)
+        if folder:
+            try:
+                cleanup.callback(ControlServer(folder.path, self._answer).close)
+            except OSError as error:
+                warn(f"the command line cannot reach this agent: no socket in {folder.path} ({error.strerror}).")
+        log(
+            f"{config.device} watches {source.name} with model {model.pack.model_id} "
+            f"({len(model.pack.pipeline.tags)} tags) on the {model.engine.name} engine; "
+            + (f"state is in {folder.path}" if folder else "no state is kept")
+        )
+        if model.engine.name == "numpy" and not config.engine:
+            warn("the C core is not built, so the agent uses the NumPy engine. Install a C compiler and reinstall.")
+        cleanup.callback(self._finish)
+        agent.tick()
+        if self._publisher:
+            self._publisher.serve(agent.outbox)
+        source.start()
+
+    def _watch(self) -> None:
+        agent, inbox = self._agent, self._inbox
+        while not self._stopping and not (inbox.ended and not inbox):
+            if self._backed_up() and self._publisher and self._publisher.hopeless:
+                return
+            inbox.wait(_TURN, for_samples=not self._backed_up())
+            until = monotonic() + _TURN
+            while not self._backed_up() and monotonic() < until and (sample := inbox.take()):
+                agent.take(sample)
+                self._print_events()
+            self._turn()
+
+    def _backed_up(self) -> bool:
+        """A replay can wait for the broker, so it must not overflow the outbox."""
+        outbox = self._agent.outbox
+        return self._agent.replay and self._publisher is not None and len(outbox) >= outbox.limit // 2
+
+    def _turn(self) -> None:
+        if self._reloading:
+            self._reloading = False
+            self._agent.reload()
+        self._inbox.run_tasks()
+        self._agent.tick()
+        self._print_events()
+        if (now := monotonic()) >= self._watchdog_due:
+            self._watchdog_due = now + 1
+            notify_systemd("WATCHDOG=1")
+
+    def _print_events(self) -> None:
+        """With no broker, events go to stdout as JSON lines."""
+        outbox = self._agent.outbox
+        while not self._publisher and outbox and (first := outbox.first()):
+            sys.stdout.write(first[1].decode() + "\n")
+            sys.stdout.flush()
+            outbox.mark_sent(first[0])
+
+    def _drain(self, publisher: "Publisher") -> None:
+        """At the end of a replay, wait until the broker has every event, unless it never will."""
+        outbox, told = self._agent.outbox, False
+        self._agent.save()
+        while not self._stopping and (outbox or not (publisher.connected or publisher.problem) or publisher.hopeless):
+            if publisher.hopeless:
+                raise InputError(f"{publisher.hopeless}.")
+            if publisher.problem and not told:
+                told = True
+                log(f"the replay has ended, and {len(outbox)} events wait for the broker. Ctrl-C keeps them for later.")
+            self._inbox.wait(0.01, for_samples=False)
+            self._turn()
+
+    def _finish(self) -> None:
+        agent, publisher = self._agent, self._publisher
+        notify_systemd("STOPPING=1")
+        agent.source.stop()
+        while self._stopping and not agent.replay and (sample := self._inbox.take()):
+            agent.take(sample)
+        agent.save()
+        agent.outbox.mend()
+        self._print_events()
+        if not publisher:
+            return
+        publisher.retain("state", agent.state())
+        publisher.retain("health", agent.health("down"))
+        deadline = monotonic() + _FAREWELL
+        while publisher.connected and not publisher.settled and monotonic() < deadline:
+            publisher.stopping.wait(0.01)
+        publisher.stop()
+        if agent.outbox:
+            log(f"{len(agent.outbox)} unsent events stay in {self._config.state_folder}, for the next start")
+
+    def _remote_command(self, content: bytes, retained: bool) -> None:
+        def obey() -> None:
+            try:
+                if retained:
+                    raise InputError("it is retained, and would run at every start. Publish it without retain.")
+                self._agent.command(content)
+            except InputError as error:
+                if monotonic() >= self._ignored_due:  # a flood of them must not fill the log
+                    self._ignored_due = monotonic() + 1
+                    warn(f"ignored a command: {error}")
+
+        self._inbox.ask(obey)
+
+    def _answer(self, request: bytes) -> Payload:
+        """Have the main thread answer a local request. For other threads."""
+        if request == STATUS:
+            return self._on_main_thread(lambda: {"health": self._agent.health(), "state": self._agent.state()})
+        return self._on_main_thread(lambda: {"outcome": self._agent.command(request)})
+
+    def _on_main_thread(self, work: Callable[[], Payload]) -> Payload:
+        answers: SimpleQueue[Payload] = SimpleQueue()
+
+        def task() -> None:
+            try:
+                answers.put(work())
+            except InputError as error:
+                answers.put({"error": str(error)})
+
+        with suppress(Empty):
+            if self._inbox.ask(task):
+                return answers.get(timeout=45)
+        return {"error": "the agent is too busy to answer. Try again."}

@@ -1,0 +1,56 @@
+"""Sources turn a file, a broker or a PLC into samples. They only ever read, and are imported only when chosen."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from edge.agent.config import Config
+from edge.errors import InputError
+from edge.sources.inbox import Inbox
+
+
+class Source(Protocol):
+    """Fills an inbox from a thread of its own."""
+
+    name: str
+    problem: str | None  # what keeps it from delivering, if it knows
+
+    def start(self) -> None: ...
+
+    def stop(self) -> None: ...
+
+
+def is_replay(config: Config) -> bool:
+    return "://" not in (config.source.url or "")
+
+
+def open_source(config: Config, tags: Sequence[str], period: float, inbox: Inbox) -> Source:
+    """The source in `config`, checked but not started. `period` is the model's, in seconds; 0 if it has none."""
+    if not config.source.url:
+        raise InputError("there is nothing to watch. Give --source: a CSV file, mqtt://…, modbus://… or opc.tcp://….")
+    scheme = config.source.url.partition("://")[0].strip().lower()
+    if is_replay(config):
+        from edge.sources.file import FileSource
+
+        return FileSource(config.source, tags, period, inbox)
+    period = config.source.period or period
+    if scheme in ("mqtt", "mqtts"):
+        from edge.sources.mqtt import MqttSource
+
+        return MqttSource(config, tags, period, inbox)
+    if scheme not in ("modbus", "opc.tcp"):
+        raise InputError("the source must be a CSV file, or start with mqtt://, mqtts://, modbus:// or opc.tcp://.")
+    if not period:
+        raise InputError("the model was trained without times. Set source.period to the seconds between samples.")
+    try:
+        if scheme == "modbus":
+            from edge.sources.modbus import ModbusSource
+
+            return ModbusSource(config.source, tags, period, inbox)
+        from edge.sources.opcua import OpcUaSource
+
+        return OpcUaSource(config.source, tags, period, inbox)
+    except ModuleNotFoundError as error:
+        extra = "modbus" if scheme == "modbus" else "opcua"
+        raise InputError(
+            f'{scheme}:// needs {error.name}. In the project\'s folder: pip install ".[{extra}]"'
+        ) from None

@@ -1,0 +1,41 @@
+"""Replays a CSV file, or standard input."""
+
+from collections.abc import Sequence
+from threading import Event, Thread
+from time import monotonic
+
+from edge.agent.config import SourceConfig
+from edge.replay import read_samples
+from edge.sources.inbox import Inbox, Sample, seconds_of
+
+
+class FileSource:
+    """Never drops a row: it waits for the agent."""
+
+    def __init__(self, config: SourceConfig, tags: Sequence[str], period: float, inbox: Inbox) -> None:
+        self._path = config.url or "-"
+        self.name = "standard input" if self._path == "-" else self._path
+        self.problem: str | None = None
+        self._tags, self._period, self._rate, self._inbox = tags, period, config.rate, inbox
+        self._stopping = Event()
+
+    def start(self) -> None:
+        Thread(target=self._run, name="replay", daemon=True).start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    def _run(self) -> None:
+        due = monotonic()
+        try:
+            for time, values in read_samples(self._path, self._tags, self._period):
+                if self._rate:
+                    self._stopping.wait(min(due - monotonic(), 86_400))
+                    due = max(due + 1 / self._rate, monotonic() - 1)
+                if self._stopping.is_set():
+                    break
+                self._inbox.put(Sample(values, time, seconds_of(time) if time else None), patiently=True)
+        except Exception as error:  # the scoring thread raises it, after the rows before it
+            self._inbox.end(error)
+        else:
+            self._inbox.end()
