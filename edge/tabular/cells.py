@@ -1,0 +1,164 @@
+"""From the text of one cell to a number: decimal marks, thousands marks, state words and bad-quality words."""
+
+import re
+from collections.abc import Iterable
+from math import isfinite, nan
+
+from edge.errors import InputError
+
+MARK_ROWS = 1000  # the decimal mark is settled within this many rows
+
+
+def vocabulary(words: str) -> frozenset[str]:
+    """A set of keys, from words with spaces between them."""
+    return frozenset(words.split())
+
+
+_OFF = vocabulary(
+    "off false no closed close shut stop stopped idle inactive disabled low manual man hand normal notrunning "
+    "aus falsch nein zu geschlossen faux non arrêt fermé falso cerrado apagado parado"
+)
+_ON = vocabulary(
+    "on true yes open opened run running start started active enabled high auto automatic alarm "
+    "ein an wahr ja auf offen vrai oui marche ouvert verdadero abierto encendido marcha"
+)
+_BETWEEN = vocabulary("opening closing moving travel travelling traveling transit transition starting stopping")
+_STATES = dict.fromkeys(_OFF, 0.0) | dict.fromkeys(_ON, 1.0) | dict.fromkeys(_BETWEEN, 0.5) | {"trip": 2, "tripped": 2}
+_NO_VALUE = vocabulary(
+    "nan na nat null none nil inf infinity missing nodata novalue noresult nosample error err fault fail failed "
+    "invalid unknown undefined offline timeout iotimeout commfail commfailure commerror commloss notconnect "
+    "notconnected disconnected shutdown intfshut scanoff ptcreated configure calcfailed overrange underrange overflow "
+    "outofserv outofservice outofrange stale questionable suspect arcoffline unitdown"
+)
+_GOOD = vocabulary("ok valid true yes gut")
+
+UNIT = re.compile(
+    r"(?:%|‰|°\s?[CFK]?|º[CF]|deg\.?\s?[CF]?|pH|NTU|FNU|rpm|RPM|pp[mb]|psi[ag]?|PSI[AG]?|[gG][pP][mMhH]|[lL]pm|MGD|s?cfm"
+    r"|m?[bB]ar[ag]?|mmHg|(?:mm|in)H2O|%\s?RH|[CF]|sec|min|hr?|d|ft|in|lbs?|gal|t|Nm[3³]?"
+    r"|[µμumckMG]?(?:m[23²³]?|g|s|[lL]|A|V|Wh?|VAr?|var|Pa|Hz|S|K|N|J|Ω))"
+    r"(?:\s?/\s?[\w²³]+)*"
+)
+_NUMBER = re.compile(r"([-+(]?) ?([\d.,][\d.,' ]*?)([eE][-+]?\d+)?([-)]?) ?([^\d\s.,].*)?", re.ASCII)
+_FORMS = {
+    mark: re.compile(
+        rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:[{group}]\d\d)*[{group}]\d{{3}})+|[1-9]\d{{0,2}}(?:[ ']\d{{3}})+)(?:[{mark}]\d*)?"
+        rf"|[{mark}]\d+"
+    )
+    for mark, group in (".,", ",.")
+}
+
+
+def plain(text: str) -> str:
+    """`text` trimmed, with full-width characters, odd spaces and typographic signs made ordinary."""
+    if not text.isascii():
+        from unicodedata import normalize  # a megabyte of tables, which most files never need
+
+        text = normalize("NFKC", text).translate({0x2212: "-", 0x2013: "-", 0x2019: "'", 0xFEFF: None, 0x200B: None})
+    return text.strip()
+
+
+def key_of(text: str) -> str:
+    """What is left of a word or a name when case, spaces and punctuation do not count."""
+    return "".join(filter(str.isalnum, plain(text).casefold()))
+
+
+def readings(text: str) -> dict[str, float]:
+    """The number that `text` spells with each decimal mark that it allows. Empty if it is no number."""
+    text = plain(text)
+    match = _NUMBER.fullmatch(text) if len(text) < 400 else None
+    if not match:
+        return {}
+    before, digits, exponent, after, unit = match.groups("")
+    if (before == "(") != (after == ")") or (unit and not UNIT.fullmatch(unit)):
+        return {}
+    sign = "-" if before == "-" or after else ""
+    return {
+        mark: float(sign + re.sub(rf"[^\d{mark}]", "", digits).replace(mark, ".") + exponent)
+        for mark, form in _FORMS.items()
+        if form.fullmatch(digits) and not (exponent and re.search(rf"[^\d{mark}]", digits))
+    }
+
+
+def to_number(text: str, decimal: str | None = None) -> float:
+    """The value of a number or a state word (ON, Closed, TRUE); NaN for anything else (Bad, I/O Timeout, blank).
+
+    `decimal` matters only for the likes of 1,234 and 1.234. Without it the first is NaN and the second has a point.
+    """
+    if (decimal != "," or "." not in text) and "_" not in text:
+        try:
+            value = float(text)
+            return value if isfinite(value) else nan
+        except ValueError:
+            pass
+    found = readings(text)
+    if not found:
+        return float(_STATES.get(key_of(text), nan))
+    if len(set(found.values())) > 1:
+        return found[decimal or "."] if decimal or "," not in text else nan
+    value = next(iter(found.values()))
+    return value if isfinite(value) else nan
+
+
+def is_no_value(text: str) -> bool:
+    """Whether `text` is blank, or one of the ways in which historians and spreadsheets say that there is no value."""
+    key = key_of(text)
+    spreadsheet_error = re.fullmatch(r"#[A-Z/0]+[!?]|#N/?[AV]", text.strip())
+    return not key or key in _NO_VALUE or key.startswith(("bad", "uncertain")) or bool(spreadsheet_error)
+
+
+def mark_of(text: str) -> str | None:
+    """The decimal mark that `text` proves, "?" if its value depends on the mark, or None if it says nothing."""
+    found = readings(text) if "." in text or "," in text else {}
+    return None if not found else next(iter(found)) if len(found) == 1 else "?"
+
+
+class DecimalMark:
+    """Settles a file's decimal mark from its first row that proves one."""
+
+    def __init__(self, separator: str) -> None:
+        self._separator = separator
+        self._rows = 0
+        self.proven: str | None = None
+        self.doubtful = ""  # a cell, such as 1,234, that cannot be read until the mark is known
+
+    @property
+    def settled(self) -> bool:
+        return self.proven is not None or self._rows >= MARK_ROWS
+
+    def observe(self, cells: Iterable[str]) -> None:
+        """Look at the cells of the next row, its time left out."""
+        if self.settled:
+            return
+        self._rows += 1
+        marks = [(mark_of(cell), cell) for cell in cells]
+        points, commas = (sum(mark == wanted for mark, _ in marks) for wanted in ".,")
+        doubts = [cell for mark, cell in marks if mark == "?"]
+        self.doubtful = next((cell for cell in doubts if "," in cell), self.doubtful or next(iter(doubts), ""))
+        if points or commas:
+            self.proven = "." if points >= commas else ","
+        elif self._separator == "," and "." in self.doubtful:
+            self.proven = "."
+
+    def choose(self) -> str:
+        """The mark to read with. Raises InputError if a cell needs one and nothing tells."""
+        if self.proven or "," not in self.doubtful:
+            return self.proven or "."
+        if self._separator == ";":  # the separator of the countries that write a decimal comma
+            return ","
+        raise InputError(f"the comma in {self.doubtful.strip()!r} may mark decimals or thousands.")
+
+
+def quality_of(text: str) -> bool | None:
+    """Whether a quality flag lets its value stand. None for 0 and 1, each of which means good in some historians."""
+    key = key_of(text)
+    if not key or key in _GOOD or key.startswith("good"):
+        return True
+    if not (found := readings(text)):
+        return not (is_no_value(text) or key in ("false", "no"))
+    code = next(iter(found.values()))
+    return None if code in (0, 1) else 128 <= code < 256  # OPC DA and PROFIBUS PA: the top bit of the byte
+
+
+def is_good_code(text: str) -> bool:
+    """Whether `text` is a good quality in OPC's numbers, where 0 and 1 are bad."""
+    return bool(quality_of(text) and readings(text))

@@ -1,0 +1,203 @@
+"""What a table's columns are: their names, the time, quality flags, and whether each row holds just one value."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
+from edge.errors import InputError, suggest
+from edge.scorecsv import as_text
+from edge.tabular.cells import UNIT, key_of, plain, readings, to_number, vocabulary
+from edge.tabular.stamps import Scale, is_stamp, parse_clock, scale_of, split_stamp
+
+_TIME_NAME = re.compile(
+    r"(?:utc|local|unix|sample|event|source|log|elapsed)?"
+    r"(?:(?:date(?:and)?)?time(?:stamp|string)?|date|datum(?:zeit|uhrzeit)?|(?:uhr)?zeit(?:stempel)?|ts|tstamp|epoch"
+    r"|elapsed|fecha(?:hora)?|hora|heure|horodatage|tijd|时间|時間|日時|время)"
+    r"(?:utc|gmt|local)?(s|sec|secs|seconds|ms|us|ns|min|minutes|h|hours)?|t(s|ms|min)|(seconds)"
+)
+_UNIT_SECONDS = {"s": 1, "sec": 1, "secs": 1, "seconds": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_UNIT_SECONDS |= {"min": 60, "minutes": 60, "h": 3600, "hours": 3600}
+_CALENDAR = {"year": "", "month": "-", "day": "-", "hour": " ", "minute": ":", "second": ":"}  # and what joins each
+_TAG_COLUMNS = (
+    "field tagname varname tagpath tag variable sensor sensorname signal signalname pointname point metric parameter "
+    "channel item itemid nodeid topic entityid name tagid tagindex sensorid pointid measurement"
+)
+_VALUE_COLUMNS = vocabulary("value varvalue val v wert valeur valor reading floatvalue intvalue realvalue tagvalue")
+_FLAG = re.compile(r"(.*?)(?:opc|data)?(quality(?:code|flag|detail)?|qual|qc|validity|valid|q|flag|status(?:code)?)")
+_WEAK_FLAGS = ("q", "flag", "status", "valid")
+
+
+class TimeColumns(NamedTuple):
+    """The columns whose cells, each after its joiner, spell a row's time."""
+
+    columns: tuple[int, ...]
+    joiners: tuple[str, ...] = ("",)
+    scale: Scale | None = None  # if the time is a number
+
+    def text(self, cells: Sequence[str]) -> str:
+        return "".join([joiner + cells[i].strip() for joiner, i in zip(self.joiners, self.columns, strict=True)])
+
+
+def column_names(header: Sequence[str], groups: Sequence[str]) -> list[str]:
+    """A distinct name for each column. A historian's path goes, and a name that repeats takes its group's."""
+    names = [clean_name(cell) for cell in header]
+    if names and names[0].startswith("# "):
+        names[0] = names[0][2:]
+    names = without_paths(names)
+    counts = Counter(names)
+    above = accumulate(map(clean_name, groups), lambda left, own: own or left)
+    names = [f"{g} {name}" if name and g and counts[name] > 1 else name for name, g in zip(names, above, strict=True)]
+    distinct: dict[str, None] = {}
+    for i, name in enumerate(names):
+        name = name or f"column {i + 1}"
+        while name in distinct:
+            name = f"{name} ({i + 1})"
+        distinct[name] = None
+    return list(distinct)
+
+
+def clean_name(cell: str) -> str:
+    """A name on one line, without the apostrophe that kept a spreadsheet from running it."""
+    name = " ".join(re.sub(r"[\x00-\x1f\x7f\ufeff]", " ", cell).split())
+    if not name.isascii():
+        from unicodedata import normalize
+
+        name = normalize("NFC", name)
+    return name[1:] if as_text(name[1:]) == name else name
+
+
+def without_paths(names: Sequence[str]) -> list[str]:
+    r"""\\server\folder\FIT101 becomes FIT101, unless another name ends alike."""
+    leaves = [name.rpartition("\\")[2] if name.startswith("\\\\") else name for name in names]
+    counts = Counter(leaves)
+    return [leaf if leaf and counts[leaf] == 1 else name for leaf, name in zip(leaves, names, strict=True)]
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """ "Flow [m3/h]" as its name and its unit, which is empty if there is none."""
+    match = re.fullmatch(r"(.+?) ?[(\[]([^()\[\]]+)[)\]]", plain(name))
+    return (match[1], match[2]) if match and UNIT.fullmatch(match[2]) else (name, "")
+
+
+def match_names(wanted: Sequence[str], names: Sequence[str]) -> dict[str, int]:
+    """The column of each wanted name that has one: spelled alike, or else differing only in case, spaces or a unit."""
+    place = {name: i for i, name in enumerate(names)}
+    found = {name: place[name] for name in wanted if name in place}
+    for loosen in (str, lambda name: split_unit(name)[0], lambda name: name.rpartition("\\")[2]):
+        if len(found) == len(wanted):
+            break
+        free: dict[str, list[int]] = {}
+        for i in set(range(len(names))) - set(found.values()):
+            free.setdefault(_spelling(loosen(names[i])), []).append(i)
+        for name in wanted:
+            if name not in found and len(free.get(_spelling(name), ())) == 1:
+                found[name] = free.pop(_spelling(name))[0]
+    return found
+
+
+def _spelling(name: str) -> str:
+    return re.sub(r"[\s_]", "", plain(clean_name(name)).casefold())
+
+
+def lacks(missing: Sequence[str], others: Collection[str]) -> InputError:
+    """The error for a file in which the model's tags `missing` have no column."""
+    more = f" and {len(missing) - 5} more" if len(missing) > 5 else ""
+    hint = suggest(missing[0], others) if others else ""
+    hint = hint if hint.startswith("Did") else "Export it too, or train again with --ignore."
+    return InputError(f"it lacks the model's tag {', '.join(missing[:5])}{more}. {hint}")
+
+
+def is_time_name(name: str) -> bool:
+    return bool(_TIME_NAME.fullmatch(key_of(name)))
+
+
+def is_calendar_name(name: str) -> bool:
+    return key_of(name) in (*_CALENDAR, "weekday", "dayofweek", "week", "millitm", "millisecond", "milliseconds")
+
+
+def stamp_columns(names: Sequence[str], first: Sequence[str], among: Sequence[int]) -> list[int]:
+    """The columns that begin with a date or a time of day in words. A bare number is one only under a time's name."""
+    return [i for i in among if is_stamp(first[i]) and (is_time_name(names[i]) or not readings(first[i]))]
+
+
+def find_time(names: Sequence[str], first: Sequence[str], among: Sequence[int]) -> TimeColumns | None:
+    """The time, from the names and the first row of the columns `among`."""
+    stamps = sorted(stamp_columns(names, first, among), key=lambda i: not is_time_name(names[i]))
+    parts = {i: split_stamp(first[i]) for i in stamps}
+    dated = [i for i in stamps if parts[i][0]]
+    clocks = [i for i in stamps if not parts[i][0]]
+    clocks += [i for i in among if is_time_name(names[i]) and re.fullmatch(r"\d\d?\.\d\d\.\d\d", first[i].strip())]
+    calendar = {key_of(names[i]): i for i in among if key_of(names[i]) in _CALENDAR}
+    hours = [part for part in ("hour", "minute", "second") if part in calendar]
+    whole = [i for i in dated if parts[i][1] and i not in clocks]
+    past_midnight = [i for i in whole if parse_clock(parts[i][1]) != (0, False)]
+    if whole and (past_midnight or not clocks):
+        return TimeColumns((whole[0],))
+    if dated and clocks and dated[0] != clocks[0]:
+        return TimeColumns((dated[0], clocks[0]), ("", " "))
+    if dated and hours[:1] == ["hour"]:
+        return TimeColumns((dated[0], *(calendar[part] for part in hours)), ("", *(_CALENDAR[part] for part in hours)))
+    if {"year", "month", "day"} <= calendar.keys() and not dated:
+        used = [part for part in _CALENDAR if part in calendar]
+        return TimeColumns(tuple(calendar[part] for part in used), tuple(_CALENDAR[part] for part in used))
+    numeric = [(i, match) for i in among if (match := _TIME_NAME.fullmatch(key_of(names[i]))) and readings(first[i])]
+    for i, match in numeric:
+        scale = scale_of(to_number(first[i], "."))
+        if scale and i not in stamps and (scale.utc or not match.lastindex):
+            return TimeColumns((i,), scale=scale)
+    if stamps:
+        return TimeColumns((stamps[0],))
+    for i, match in numeric:
+        if match.lastindex:
+            unit = match[match.lastindex]
+            return TimeColumns((i,), scale=Scale(f"elapsed time in {unit}", _UNIT_SECONDS[unit] * 1e6, utc=False))
+    return None
+
+
+def own_times(names: Sequence[str], first: Sequence[str]) -> list[int]:
+    """The time columns of a table that repeats (time, value) for each tag. Empty for any other table."""
+    dated = [i for i in stamp_columns(names, first, range(len(names))) if all(split_stamp(first[i]))]
+    stride = dated[1] if len(dated) > 1 else 0
+    used = max((i + 1 for i, cell in enumerate(first) if cell.strip()), default=0)
+    return dated if stride > 1 and dated == list(range(0, used, stride)) and dated[-1] < used - 1 else []
+
+
+def long_columns(names: Sequence[str], among: Sequence[int]) -> tuple[int, list[int]] | None:
+    """For a table with one row for each value: the column that names the tag, and those that hold the value."""
+    keys = {key_of(names[i]): i for i in reversed(among)}
+    tag = next((keys[key] for key in _TAG_COLUMNS.split() if key in keys), None)
+    values = sorted(i for key, i in keys.items() if key in _VALUE_COLUMNS)
+    return (tag, values) if tag is not None and values else None
+
+
+def is_value_name(name: str) -> bool:
+    return key_of(name) in _VALUE_COLUMNS
+
+
+def is_flag_name(name: str) -> bool:
+    """Whether a column is called Quality, Status or the like, and nothing else."""
+    match = _FLAG.fullmatch(key_of(name))
+    return bool(match and not match[1])
+
+
+def find_flags(header: Sequence[str], first: Sequence[str], among: Sequence[int]) -> dict[int, list[int]]:
+    """The quality columns of a wide table, each with the columns that it speaks for."""
+    keys = {i: key_of(header[i].rpartition("\\")[2]) for i in among}
+    owners = {re.sub(r"(?:value|val|pv)$", "", key): i for i, key in keys.items()} | {k: i for i, k in keys.items()}
+    flags: dict[int, list[int]] = {}
+    bare = []
+    for i, key in keys.items():
+        match = _FLAG.fullmatch(key)
+        if not match:
+            continue
+        # "Status" may as well be a pump's, and "Quality" a product's: then the first cell decides.
+        telling = key_of(first[i]).startswith(("good", "bad", "uncertain")) or to_number(first[i]) == 192
+        if not match[1] and telling:
+            bare.append(i)
+        elif match[1] and match[1] in owners and (telling or match[2] not in _WEAK_FLAGS):
+            flags[i] = [owners[match[1]]]
+    if len(bare) == 1:
+        return flags | {bare[0]: [i for i in among if i != bare[0] and i not in flags]}
+    return flags | {i: [i - 1] for i in bare}

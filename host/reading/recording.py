@@ -1,0 +1,107 @@
+"""What passes between the reader's steps: a sheet of cells, then a recording of values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edge.errors import InputError
+from edge.pipeline import MAX_TAGS
+from edge.tabular.layout import Layout
+
+MAX_BYTES = 4 << 30  # of one file, unpacked
+MAX_CELLS = 500_000_000  # rows × tags
+MAX_COLUMNS = 3 * MAX_TAGS + 16  # each tag may bring a time and a quality
+
+Cells = Any  # a pyarrow array of text or of numbers; null where blank
+Flags = NDArray[np.bool_]
+Micros = NDArray[np.int64]
+Rows = NDArray[np.intp]
+
+
+@dataclass
+class Remarks:
+    """What to tell the user about one file."""
+
+    assumed: list[str] = field(default_factory=list)  # a few words each, for one line
+    warnings: list[str] = field(default_factory=list)  # a line each
+
+    def lines(self) -> list[str]:
+        return [
+            *(["read with " + "; ".join(dict.fromkeys(self.assumed)) + "."] if self.assumed else []),
+            *self.warnings,
+        ]
+
+
+@dataclass
+class Sheet:
+    """A table's cells, before any has a meaning."""
+
+    name: str
+    layout: Layout
+    columns: list[Cells]
+    lines: Rows  # where each row stands in the file, from 1
+    remarks: Remarks
+
+    def row(self, number: int) -> list[str]:
+        cells = (column[number].as_py() for column in self.columns)
+        return ["" if cell is None else str(cell) for cell in cells]
+
+    def keep(self, rows: Flags) -> "Sheet":
+        if rows.all():
+            return self
+        return replace(self, columns=[column.filter(rows) for column in self.columns], lines=self.lines[rows])
+
+
+@dataclass(frozen=True)
+class Series:
+    """One tag's values, or the labels, in the file's order."""
+
+    values: NDArray[np.float64]  # NaN where blank or bad
+    blank: Flags  # where the file says nothing, which is not to say that the value is bad
+    times: Micros | None = None  # the same array for every series of a wide table
+
+    def take(self, rows: Rows | Flags, times: Micros | None) -> "Series":
+        return Series(self.values[rows], self.blank[rows], times)
+
+
+@dataclass
+class Recording:
+    """A file's tags, not yet in order or on a grid."""
+
+    name: str
+    tags: dict[str, Series]
+    labels: Series | None  # NaN where unlabelled
+    wide: bool  # whether all series have the same rows
+    utc: bool
+    units: dict[str, str]
+    remarks: Remarks
+    dates: tuple[str, ...] = ()  # as spelled, to settle the order in other files
+
+    @property
+    def times(self) -> Micros | None:
+        """The times of the first tag, which in a wide table are everyone's."""
+        return next(iter(self.tags.values())).times
+
+
+def check_size(rows: int, tags: int) -> None:
+    if tags > MAX_TAGS:
+        raise InputError(
+            f"it has {tags:,} tags, and the limit is {MAX_TAGS:,}. Export one unit of the plant at a time."
+        )
+    if rows * tags > MAX_CELLS:
+        raise InputError(
+            f"{rows:,} rows of {tags:,} tags are beyond the limit of {MAX_CELLS:,} values. "
+            "Export a shorter time, or give a longer --period."
+        )
+
+
+def listed(names: Sequence[str], most: int = 6) -> str:
+    """The first few `names`, for a message."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

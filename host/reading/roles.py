@@ -1,0 +1,193 @@
+"""From a sheet to a recording: which columns are tags, which is the label, and which are neither."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edge.errors import InputError
+from edge.tabular.cells import key_of, vocabulary
+from edge.tabular.columns import column_names, is_calendar_name, is_time_name, match_names
+from edge.tabular.stamps import is_stamp, scale_of
+from host.reading.labels import is_about_labels, looks_like_labels, read_labels
+from host.reading.numbers import Numbers, read_numbers, settle_decimal
+from host.reading.options import ReadOptions
+from host.reading.recording import Recording, Remarks, Series, Sheet, check_size, counted, listed
+from host.reading.rows import find_column, find_samples
+from host.reading.shapes import Column, shape
+
+_COUNTER_NAME = re.compile(
+    r"(?:row|record|rec|sample|seq|sequence|line|scan|entry|obs|lfd)?(?:id|no|nr|num|number|index|idx|count|counter)?"
+    r"|unnamed\d+|level\d|column1|[nit]|step|timestep|tick"
+)
+_IDENTIFIER = re.compile(r"(?:batch|lot|order|run|serial|job)(?:id|no|nr|number)|batch|lot|simulationrun")
+_TOTAL_NAME = re.compile(r"tot|count|cnt|cum|hours|hrs|runtime|uptime|[kmw]wh|energy|z(?:ä|ae)hler|^fq")
+_BOOKKEEPING = vocabulary("unnamed0 index")
+
+
+def read_recording(sheet: Sheet, options: ReadOptions, wanted: Sequence[str] | None) -> tuple[Recording, list[str]]:
+    """The tags and labels in `sheet`, and the names of all its columns. A model's `wanted` tags are its only tags."""
+    names = column_names(sheet.layout.header, sheet.layout.groups)
+    ignored = set(match_names(options.ignore, names).values())
+    taken = set(match_names(wanted or (), names).values())
+    samples = find_samples(sheet, names, [i for i in range(len(names)) if i not in ignored | taken], options)
+    if not len(samples.sheet.lines):
+        raise InputError("it has no rows of data. Export it again.")
+    rest = [i for i in range(len(names)) if i not in samples.time_columns]
+    decimal = settle_decimal(samples.sheet, rest, options.decimal)
+    unnamed = {i for i in rest if not sheet.layout.header[i].strip() and not sheet.layout.first[i].strip()}
+    spare = {i for i in unnamed if samples.sheet.columns[i].null_count == len(samples.sheet.lines)}
+    shaped = shape(samples, names, [i for i in rest if i in taken or i not in ignored | spare], options, decimal)
+
+    columns = {column.name: column for column in shaped.columns}
+    seen = list(dict.fromkeys([*names, *columns]))
+    found = list(columns.values())
+    chosen = {tag: found[i] for tag, i in match_names(wanted or (), list(columns)).items()}
+    unwanted = [found[i] for i in match_names(options.ignore, list(columns)).values()] + list(chosen.values())
+    for column in unwanted:
+        columns.pop(column.name, None)
+    labels = _take_labels(columns, options, sheet.remarks, lenient=wanted is not None)
+    if wanted is None:
+        check_size(len(samples.sheet.lines) if shaped.wide else 0, len(columns))
+        chosen = columns
+
+    survey = _Survey(sheet.remarks)
+    tags = {}
+    for tag, column in chosen.items():
+        numbers = read_numbers(column.cells, decimal, tag, certain=options.decimal is not None)
+        if wanted is not None or survey.admits(column, numbers):
+            tags[tag] = survey.series(column, numbers)
+    survey.report()
+    units = {tag: chosen[tag].unit for tag in tags if chosen[tag].unit}
+    if not tags and wanted is None:
+        raise InputError(" ".join(["it has no tags: no column of numbers or states.", *sheet.remarks.warnings]))
+    dates = tuple(date for time in samples.times.values() for date in time.dates)
+    return Recording(sheet.name, tags, labels, shaped.wide, shaped.utc, units, sheet.remarks, dates), seen
+
+
+def _take_labels(columns: dict[str, Column], options: ReadOptions, remarks: Remarks, lenient: bool) -> Series | None:
+    """Read the labels, and remove from `columns` all that are about them. Scoring is `lenient`: it needs no labels."""
+    likely = [column for column in columns.values() if looks_like_labels(column.name, column.cells)]
+    given = (
+        [] if options.label is None else [list(columns.values())[find_column(options.label, list(columns), "--label")]]
+    )
+    related = [name for name in columns if is_about_labels(name)] + [column.name for column in (*likely, *given)]
+    for name in related:
+        columns.pop(name, None)
+    candidates = given or likely
+    try:
+        read = [read_labels(column.name, column.cells, options.normal) for column in candidates]
+        if any(not np.array_equal(values, read[0][0], equal_nan=True) for values, _ in read[1:]):
+            raise InputError(f"each of {listed([c.name for c in candidates])} may be the label. Choose with --label.")
+    except InputError as doubt:
+        if given or not lenient:
+            raise
+        remarks.warnings.append(f"no labels were read: {doubt}")
+        return None
+    if others := [name for name in dict.fromkeys(related) if not candidates or name != candidates[0].name]:
+        remarks.assumed.append(f"{listed([repr(name) for name in others])} as no tag, being about the labels")
+    if not candidates:
+        return None
+    values, how = read[0]
+    remarks.assumed.append(f"labels from {candidates[0].name!r} ({how})")
+    return Series(values, np.isnan(values), candidates[0].times)
+
+
+class _Survey:
+    """Judges columns, and gathers what there is to say about them into a few lines."""
+
+    def __init__(self, remarks: Remarks) -> None:
+        self._remarks = remarks
+        self._left_out: dict[str, list[str]] = {}
+        self._states: dict[str, int] = {}
+        self._bad: Counter[str] = Counter()
+        self._bad_words: Counter[str] = Counter()
+
+    def admits(self, column: Column, numbers: Numbers) -> bool:
+        """Whether the column is a tag."""
+        example = next(iter(numbers.unknown), "")
+        calendar = is_calendar_name(column.name) and _is_whole(numbers.values)
+        if calendar or is_time_name(column.name) or (numbers.is_text and is_stamp(example)):
+            reason = "times"
+        elif numbers.is_text:
+            self._left_out.setdefault("text", []).append(f"{column.name} ({example[:20]!r})")
+            return False
+        elif _is_counter(column.name, numbers.values):
+            reason = "counters"
+        else:
+            return True
+        self._left_out.setdefault(reason, []).append(column.name)
+        return False
+
+    def series(self, column: Column, numbers: Numbers) -> Series:
+        values, blank = numbers.values, numbers.blank
+        self._bad_words.update(numbers.bad)
+        self._bad[column.name] = sum(numbers.bad.values())
+        if column.good is not None:
+            flagged = int((~column.good & np.isfinite(values)).sum())
+            self._bad_words["a bad quality"] += flagged
+            self._bad[column.name] += flagged
+            values[~column.good] = np.nan
+            blank = blank & column.good
+        if numbers.unknown:
+            cells, example = counted(sum(numbers.unknown.values()), "cell"), next(iter(numbers.unknown))[:30]
+            self._warn(
+                f"{column.name} has {cells} with no number or known state, such as {example!r}; read as missing."
+            )
+        if numbers.states:
+            self._states |= numbers.states
+            if len(np.unique(values[np.isfinite(values)])) > 5:
+                self._warn(
+                    f"{column.name} mixes numbers with the state {next(iter(numbers.states))!r}, read as 0 or 1."
+                )
+        return Series(values, blank, column.times)
+
+    def report(self) -> None:
+        if self._states:
+            self._remarks.assumed.append(f"{listed(list(self._states), 4)} as states")
+        for reason in ("times", "counters"):
+            if reason in self._left_out:
+                self._remarks.assumed.append(f"{listed(self._left_out[reason])} left out as {reason}")
+        if "text" in self._left_out:
+            self._warn(f"left out as text, with no numbers or known states: {listed(self._left_out['text'])}.")
+        if self._bad.total():
+            words = listed([word for word, count in self._bad_words.most_common() if count], 4)
+            tags = listed([f"{tag} ({count:,})" for tag, count in self._bad.most_common() if count])
+            self._warn(f"{counted(self._bad.total(), 'value')} missing, for {words}: {tags}.")
+
+    def _warn(self, line: str) -> None:
+        self._remarks.warnings.append(line)
+
+
+def _is_whole(values: NDArray[np.float64]) -> bool:
+    return not any((np.floor(part) < part).any() for part in (values[:100], values))  # the start settles most
+
+
+def _is_counter(name: str, values: NDArray[np.float64]) -> bool:
+    """Whether a column counts rows, batches or a running total. Such a column only ever leaves the range it was in."""
+    key = key_of(name)
+    total = _TOTAL_NAME.search(key)
+    if not total and not _is_whole(values):
+        return False
+    values = values[np.isfinite(values)]
+    if len(values) < 2:
+        return False
+    steps = np.diff(values)
+    if _IDENTIFIER.fullmatch(key) or key in _BOOKKEEPING:
+        return _is_whole(values)
+    rising = max((steps > 0).mean(), (steps < 0).mean())  # the newest row may come first
+    if _COUNTER_NAME.fullmatch(key) and _is_whole(values):
+        ordered = np.diff(np.sort(values))
+        if (rising >= 0.9 and np.median(np.abs(steps)) >= 1) or (ordered == 1).mean() >= 0.9:
+            return True
+    if total and len(values) >= 20 and np.count_nonzero(steps) >= 10 and min((steps > 0).sum(), (steps < 0).sum()) == 0:
+        return True
+    if len(values) < 10 or not _is_whole(values):
+        return False
+    if rising >= 0.99 and (scale := scale_of(values[0])) and scale.utc:
+        return True  # an epoch under some other name
+    if max((steps == 1).mean(), (steps == -1).mean()) >= 0.99:
+        return True
+    return bool(len(values) >= 20 and np.ptp(values) == len(values) - 1 == len(np.unique(values)) - 1)
