@@ -72,4 +72,4 @@ def _recalibrate(run: Run, trained: Trained, quantized: Pipeline) -> Calibration
     rows = run.normal.rows(first)
     before, after = (trace_table(model, run.tags, rows).score for model in (trained.model.scorer, quantized))
     scores = trained.held_out[first:] + np.nan_to_num(after - before)
-    return calibrate(scores, AlarmOptions.parse(run.config["alarm"]), run.period, trained.memory)
+    return calibrate(scores, AlarmOptions.parse(run.config["alarm"]), run.period, trained.memory, tests=trained.tests)

@@ -36,7 +36,8 @@ def probe_table(run: Run) -> Table:
     for number, start in enumerate(range(50, len(faulty), 100)):
         tag = int(rng.integers(len(run.tags)))
         size = run.tags[tag].scale * rng.choice([-8, -2, 1, 4])
-        inject(KINDS[number % len(KINDS)], faulty[:, tag], start, start + 50, size, rng)
+        part = faulty[start : start + 50, tag]
+        part[:] = inject(KINDS[number % len(KINDS)], part, size, normal.values[:, tag], rng)
     starts = (*normal.starts, *(len(normal) + start for start in normal.starts))
     return replace(normal, values=np.concatenate([normal.values, faulty]), starts=starts)
 

@@ -1,11 +1,13 @@
 """From held-out scores and a number of false alarms per day to SPOT's starting state and the alarm's settings."""
 
-from dataclasses import replace
-from math import sqrt
+from dataclasses import dataclass, replace
+from math import inf, sqrt
+from statistics import NormalDist
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d
 
 from edge.alarm import AlarmSettings
 from edge.errors import InputError
@@ -21,6 +23,12 @@ PEAK_SHARE = 0.02  # of the observations, when there are plenty
 WANTED_PEAKS = 40
 CAPACITY = 256
 FEWEST_SCORES = 20
+ON_DELAY, OFF_DELAY = 2, 3
+SATURATION = 8.0  # of smoothed standard scores
+_HIGHEST_START, _HIGHEST_CEILING = 0.85, 0.93  # as shares of it: a saturated score must always alarm
+_FALL, _RISE = 0.15, 0.75  # how far SPOT may move the threshold, as shares of its height above the level
+_DEADBAND = 0.35  # of the way from a usual score to the threshold
+_FARTHEST_PEAK = 15  # times the median peak; an exponential tail passes that once in 30,000 peaks
 
 
 def false_alarm_rate(options: AlarmOptions, period: float) -> float:
@@ -46,11 +54,29 @@ def describe_rate(rate: float, period: float) -> str:
     return f"{per_day:.3g} false alarms a day" if per_day > 1 else f"one false alarm in {1 / per_day:,.3g} days"
 
 
-def start_spot(observations: NDArray[np.float64], risk: float, independent: float) -> tuple[SpotSettings, SpotState]:
-    """SPOT for `observations`, which are worth `independent` independent ones.
+@dataclass(frozen=True)
+class Tail:
+    """A generalized Pareto tail above `level`, which `share` of the observations pass."""
 
-    The fewer they are, the lower the level, the nearer the tail is held to an exponential one, and the wider the
-    margin. The ring starts with that tail's own quantiles, which live peaks then replace.
+    level: float
+    share: float
+    shape: float
+    scale: float
+    peaks: float  # the independent peaks that it was fitted to
+
+    def limit(self, risk: float) -> float:
+        return self.level + tail_excess(self.shape, self.scale, risk / self.share)
+
+    def through(self, limit: float, risk: float) -> "Tail":
+        """The same tail, stretched so that `risk` gives `limit`."""
+        level = min(self.level, 0.9 * limit)
+        return replace(self, level=level, scale=(limit - level) / tail_excess(self.shape, 1.0, risk / self.share))
+
+
+def fit_tail(observations: NDArray[np.float64], risk: float, independent: float) -> Tail:
+    """The tail of `observations`, which are worth `independent` independent ones.
+
+    The fewer they are, the lower the level, the nearer the tail is held to an exponential one, and the wider the margin.
     """
     share = min(max(PEAK_SHARE, WANTED_PEAKS / independent, 4 * risk), 0.5)
     level = float(np.quantile(observations, 1 - share))
@@ -59,26 +85,34 @@ def start_spot(observations: NDArray[np.float64], risk: float, independent: floa
     if len(excess) < 2:  # ties, or scores that never move
         excess = np.full(2, max(float(observations.std()), 1e-3 * abs(level), 1e-3))
     sample = np.quantile(excess, (np.arange(CAPACITY) + 0.5) / CAPACITY)
-    unbounded = SpotSettings(level, risk, level, level)
-    shape, _ = Spot(unbounded, SpotState(level, CAPACITY, tuple(sample))).fit()
+    # A few events in the history, which may well be faults that nobody labelled, must not set the limit.
+    sample = np.minimum(sample, _FARTHEST_PEAK * np.median(sample))
+    shape, _ = Spot(SpotSettings(level, risk, level, level), SpotState(level, CAPACITY, tuple(sample))).fit()
     shape *= peaks / (peaks + 200)
-    scale = float(sample.mean()) * (1 - shape) * (1 + 1 / sqrt(peaks))
+    return Tail(level, share, shape, float(sample.mean()) * (1 - shape) * (1 + 1 / sqrt(peaks)), peaks)
 
-    reach = tail_excess(shape, scale, risk / share)
-    count = int(np.clip(peaks, 32, CAPACITY))
+
+def start_spot(tail: Tail, risk: float, highest: float = inf) -> tuple[SpotSettings, SpotState]:
+    """SPOT whose ring holds the quantiles of `tail`, which live peaks then replace."""
+    threshold = tail.limit(risk)
+    reach = threshold - tail.level
+    count = int(np.clip(tail.peaks, CAPACITY // 2, CAPACITY))
     order = np.argsort(np.arange(count) * 0.618034 % 1)  # so that the oldest peaks are a fair sample
-    ring = np.array([tail_excess(shape, scale, (i + 0.5) / count) for i in order], np.float32)
-    settings = SpotSettings(level, risk, level + 0.7 * reach, level + 2 * reach, CAPACITY)
-    return settings, SpotState(level + reach, count / share, tuple(ring.tolist()))
+    ring = np.array([tail_excess(tail.shape, tail.scale, (i + 0.5) / count) for i in order], np.float32)
+    settings = SpotSettings(
+        tail.level, risk, threshold - _FALL * reach, min(threshold + _RISE * reach, highest), CAPACITY
+    )
+    return settings, SpotState(threshold, count / tail.share, tuple(ring.tolist()))
 
 
 def calibrate(
-    scores: Floats, options: AlarmOptions, period: float, memory: int, limit: float | None = None
+    scores: Floats, options: AlarmOptions, period: float, memory: int, limit: float | None = None, tests: int = 0
 ) -> Calibration:
     """Calibrate on `scores` of normal rows that the model did not see, NaN elsewhere.
 
     `memory` is how many consecutive scores move together. A `limit` is the method's own: it stays fixed, and has no
-    delays unless `options` ask for them.
+    delays unless `options` ask for them. If `tests` is above 0, the score is the highest of that many standard scores
+    and saturates at SATURATION: theory then gives a threshold, which the history raises as far as it can be believed.
     """
     if limit is not None:
         off_delay = options.off_delay or 1
@@ -88,25 +122,36 @@ def calibrate(
             AlarmSettings(options.on_delay or 1, off_delay, off_delay, options.deadband or 0.0),
         )
     rate = false_alarm_rate(options, period)
-    off_delay = options.off_delay or 3
+    off_delay = options.off_delay or OFF_DELAY
     span = int(np.clip(2 * memory, 1, HIGHEST_RATE / rate))
-    alarm = AlarmSettings(options.on_delay or 2, off_delay, 16 * off_delay, span=span, settle=2 * memory)
-
+    alarm = AlarmSettings(options.on_delay or ON_DELAY, off_delay, 16 * off_delay, span=span, settle=2 * memory)
     sustained = _sustained(scores, alarm.on_delay)
     if len(sustained) < FEWEST_SCORES:
         raise InputError(
             f"only {len(sustained)} held-out rows have a score, and {FEWEST_SCORES} are needed. Add history."
         )
-    maxima = sliding_window_view(sustained, min(span, len(sustained) // 4)).max(axis=1)
-    spot, state = start_spot(maxima, rate * span, max(len(sustained) / span, 4))
-    deadband = 0.1 * (state.threshold - float(np.median(sustained))) if options.deadband is None else options.deadband
 
+    risk, expected = rate * span, rate * len(sustained)
+    maxima = maximum_filter1d(sustained, min(span, len(sustained) // 4))
+    tail = fit_tail(maxima, risk, max(len(sustained) / span, 4))
     notes = []
-    if len(sustained) * rate < 1:
+    if expected < 1:
         notes.append(
             f"{len(sustained):,} held-out rows are too few to confirm {describe_rate(rate, period)}: that takes "
             f"{1 / rate:,.0f}. The threshold is extrapolated, and SPOT corrects it as it runs."
         )
+    if tests:
+        theory = -NormalDist().inv_cdf(rate / tests)
+        threshold = theory + max(tail.limit(risk) - theory, 0) * expected / (expected + 1)
+        if threshold > _HIGHEST_START * SATURATION:
+            notes.append(
+                f"the history holds more upsets than {describe_rate(rate, period)} allows, and the threshold is at its "
+                "highest. Label them, or expect more alarms than that."
+            )
+        tail = tail.through(min(threshold, _HIGHEST_START * SATURATION), risk)
+    spot, state = start_spot(tail, risk, _HIGHEST_CEILING * SATURATION if tests else inf)
+    way = max(state.threshold - float(np.median(sustained)), 0)
+    deadband = _DEADBAND * way if options.deadband is None else options.deadband
     return Calibration(spot, state, replace(alarm, deadband=deadband), tuple(notes))
 
 

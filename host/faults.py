@@ -8,22 +8,22 @@ from numpy.typing import NDArray
 KINDS = ("step", "drift", "stuck", "noise", "replay", "relation")
 
 
-def inject(kind: str, column: NDArray[Any], start: int, stop: int, size: float, rng: np.random.Generator) -> None:
-    """Corrupt `column[start:stop]` in place. `size`, in the column's units, matters to a step, a drift and noise."""
-    part = column[start:stop]
+def inject(kind: str, values: NDArray[Any], size: float, other: NDArray[Any], rng: np.random.Generator) -> NDArray[Any]:
+    """What a faulty sensor would give in place of `values`.
+
+    `size`, in the units of `values`, matters to a step, a drift and noise. `other` is the same tag at another time.
+    """
     match kind:
         case "step":
-            part += size
+            return values + size
         case "drift":
-            part += np.linspace(0, size, len(part))
+            return values + size * np.arange(1, len(values) + 1) / len(values)
         case "stuck":
-            part[:] = column[max(start - 1, 0)]
+            return np.full_like(values, values[0])
         case "noise":
-            part += rng.normal(0, abs(size), len(part))
-        case "replay":  # the tag's own values from another time
-            source = int(rng.integers(len(column)))
-            part[:] = column[(source + np.arange(len(part))) % len(column)]
+            return values + rng.normal(0, abs(size), len(values))
+        case "replay":
+            return other[: len(values)].copy()
         case "relation":  # it moves as much as before, but against the tags that it used to follow
-            part[:] = 2 * part[0] - part
-        case _:
-            raise ValueError(f"there is no fault {kind!r}")
+            return np.subtract(2 * values[0], values)
+    raise ValueError(f"there is no fault {kind!r}")

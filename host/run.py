@@ -48,6 +48,7 @@ class Trained:
     notes: tuple[str, ...] = ()
     facts: Mapping[str, Any] = field(default_factory=dict)
     quality: Evaluation | None = None
+    tests: int = 0  # as in Fitted, like `memory`
 
     @property
     def deployable(self) -> bool:
@@ -129,7 +130,9 @@ def save_run(run: Run, folder: str | Path) -> None:
         "detectors": {
             name: {
                 "file": store(name, "pack" if trained.deployable else "npz", encode_scorer(trained.model.scorer)),
-                **{key: getattr(trained, key) for key in ("memory", "seconds", "size_bytes", "notes", "facts")},
+                **{
+                    key: getattr(trained, key) for key in ("memory", "tests", "seconds", "size_bytes", "notes", "facts")
+                },
                 "quality": trained.quality and asdict(trained.quality),
                 "calibration": asdict(trained.model.calibration),
             }
@@ -189,6 +192,7 @@ def _decode_run(folder: Path, index: dict[str, Any]) -> Run:
             tuple(entry["notes"]),
             entry["facts"],
             entry["quality"] and Evaluation(**entry["quality"]),
+            entry["tests"],
         )
     starts = tuple(arrays["starts"].tolist())
     normal = Table(

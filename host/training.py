@@ -2,7 +2,7 @@
 
 import hashlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate
 from math import ceil
@@ -23,6 +23,7 @@ from host.jobs import Outcome, run_jobs
 from host.metrics import Evaluation, evaluate
 from host.run import Run, Trained, encode_scorer
 from host.scoring import Model, judge, trace_table
+from host.sensitivity import measure_sensitivity
 from host.table import FAULT, UNLABELLED, Table
 
 TrainingProgress = Callable[[str, float], None]  # a detector's name, and the share of it that is done
@@ -39,38 +40,39 @@ def train(
     """
     config = config or Config()
     false_alarm_rate(config.alarm, table.period)  # a wrong setting should not wait for the training
-    budget = load_budget(config.run.target)
     history = make_history(table)
     table = table.select(history.names)
 
-    detectors: dict[str, Detector[Any]] = {}
-    left_out = {}
-    for name in config.detector_names:
-        detector = detector_class(name)(config.detectors.get(name), config.run.seed, budget)
-        if reason := _objection(detector, history):
-            left_out[name] = reason
-        else:
-            detectors[name] = detector
-
+    detectors, left_out = _enlist(config, history)
     with threadpool_limits(1):
         outcomes = _run_all(detectors, history, config, progress)
         normal, rows = _newest_normal_rows(table, history)
+        fits: dict[str, Fitted] = {}
         trained = {}
         for name, detector in detectors.items():
             try:
-                fitted, seconds = _assemble(detector, history, outcomes.pop(name))
+                fitted, seconds = _assemble(detector, history, outcomes.pop(name), fits)
+                fits[name] = fitted
+                if name not in config.detector_names:
+                    continue
                 held_out = _held_out_scores(detector, fitted, history, normal, rows)
                 limit = detector.limit(held_out[np.isfinite(held_out)])
-                calibration = calibrate(held_out, config.alarm, table.period, fitted.memory, limit)
+                calibration = calibrate(held_out, config.alarm, table.period, fitted.memory, limit, fitted.tests)
             except InputError as error:
                 left_out[name] = str(error)
                 continue
             model = Model(name, history.tags, fitted.model, calibration, table.period)
+            facts = {
+                **(fitted.facts or {}),
+                "sensitivity": measure_sensitivity(model, normal) if name == DEFAULT else [],
+            }
             size = len(encode_scorer(fitted.model))
             quality = _quality(model, test) if test is not None else _own_quality(model, fitted, table, history)
             trained[name] = Trained(
-                model, held_out, fitted.memory, seconds, size, fitted.notes, fitted.facts or {}, quality
+                model, held_out, fitted.memory, seconds, size, fitted.notes, facts, quality, fitted.tests
             )
+    trained = {name: trained[name] for name in config.detector_names if name in trained}
+    left_out = {name: left_out[name] for name in config.detector_names if name in left_out}
     if not trained:
         name = min(left_out, key=lambda name: name != DEFAULT)
         raise InputError(f"cannot train {name} on {table.name}: {left_out[name]}")
@@ -81,6 +83,27 @@ def train(
     return Run(
         resolved.as_dict(), history.tags, table.period, normal, trained, default, left_out, {"(values)": fingerprint}
     )
+
+
+def _enlist(config: Config, history: History) -> tuple[dict[str, Detector[Any]], dict[str, str]]:
+    """The detectors to train, each after its companions, and why the others cannot be trained."""
+    budget = load_budget(config.run.target)
+    detectors: dict[str, Detector[Any]] = {}
+    left_out: dict[str, str] = {}
+
+    def add(name: str) -> None:
+        detector = detector_class(name)(config.detectors.get(name), config.run.seed, budget)
+        if reason := _objection(detector, history):
+            left_out[name] = reason
+            return
+        for companion in detector.companions(history):
+            if companion in NAMES:
+                add(companion)
+        detectors[name] = detector
+
+    for name in config.detector_names:
+        add(name)
+    return detectors, left_out
 
 
 def _training_part(detector: Detector[Any], history: History) -> History:
@@ -131,13 +154,16 @@ def _run_all(
     return outcomes
 
 
-def _assemble(detector: Detector[Any], history: History, outcomes: Sequence[Outcome]) -> tuple[Fitted, float]:
+def _assemble(
+    detector: Detector[Any], history: History, outcomes: Sequence[Outcome], fits: Mapping[str, Fitted]
+) -> tuple[Fitted, float]:
     """The fitted detector, and the seconds that it took on one core."""
     for outcome in outcomes:
         if outcome.failure:
             raise InputError(outcome.failure)
     start = time.perf_counter()
-    fitted = detector.assemble(_training_part(detector, history), [outcome.result for outcome in outcomes])
+    companions = {name: fits[name] for name in detector.companions(history) if name in fits}
+    fitted = detector.combine(_training_part(detector, history), [outcome.result for outcome in outcomes], companions)
     return fitted, time.perf_counter() - start + sum(outcome.seconds for outcome in outcomes)
 
 

@@ -9,7 +9,7 @@ from host.detectors.base import Detector
 
 DEFAULT = "default"
 _CLASSES = {
-    DEFAULT: "linear.Linear",
+    DEFAULT: "default.Default",
     "linear": "linear.Linear",
     "masked-mlp": "masked_mlp.MaskedMlp",
     "cpatch-bls": "cpatch_bls.CpatchBls",

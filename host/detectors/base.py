@@ -53,6 +53,7 @@ class Fitted:
     memory: int = 1  # roughly how many consecutive scores move together: the window, or the smoothing's reach
     held_out: Floats | None = None  # if `holdout` is 0: a cross-validated score for each row of `values`, or NaN
     facts: Mapping[str, Any] | None = None  # JSON for the run and the report
+    tests: int = 0  # if above 0, the score is the highest of so many standard scores; see host.calibration
 
 
 S = TypeVar("S", bound=Settings)
@@ -95,6 +96,14 @@ class Detector(ABC, Generic[S]):
         """Put the results of `jobs` together."""
         fitted: Fitted = results[0]
         return fitted
+
+    def companions(self, history: History) -> tuple[str, ...]:
+        """Other detectors whose results this one can use. Training sees to them."""
+        return ()
+
+    def combine(self, history: History, results: Sequence[Any], companions: Mapping[str, Fitted]) -> Fitted:
+        """`assemble`, given those of the companions that could be trained."""
+        return self.assemble(history, results)
 
     def fit(self, history: History) -> Fitted:
         """Run the jobs here, one after another."""
