@@ -1,16 +1,19 @@
 """What a pack costs on a device, worked out before it gets there."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from edge.alarm import AlarmSettings
 from edge.budget import Budget
 from edge.network import plan_scratch
-from edge.pack import Pack, encode_pack
-from edge.pipeline import Pipeline
+from edge.pack import Pack, encoded_size, stripped
+from edge.pipeline import Member, Pipeline
 from edge.spot import SpotSettings, SpotState
 
-CORE_FLASH = 20_000
-CORE_STACK = 600
+# Measured by firmware_sim, with what the core draws from libm, libc and libgcc. A test holds them to it.
+CORE_FLASH = 18_300
+CORE_RAM = 570
+ENGINE_BYTES = 336
+STATE_RECORD_BYTES = 64
 AGENT_FLASH = 1 << 20
 AGENT_RAM = 26 << 20
 
@@ -42,19 +45,49 @@ class Cost:
 
 def pack_cost(pack: Pack, kind: str) -> Cost:
     """The cost of `pack` on a device of `kind`: "firmware" or "gateway"."""
-    pipeline = pack.pipeline
-    size = len(encode_pack(replace(pack, attachments={}) if kind == "firmware" else pack))
+    pipeline, ram = pack.pipeline, arena_parts(pack)
+    size = encoded_size(stripped(pack) if kind == "firmware" else pack)
     weights = sum(len(data) for network in pipeline.networks for data in {node.data for node in network})
     flash = {"weights": weights, "rest of the pack": size - weights}
-    ram = {
-        "windows": sum(4 * len(m.tags) * (m.window + m.filter_rows + 2) for m in pipeline.members),
-        "smoothing": sum(4 * member.outputs for member in pipeline.members) + 12 * len(pipeline.tags),
-        "scratch": 4 * max(plan_scratch(network)[1] for network in pipeline.networks),
-        "threshold and alarm": 4 * (pack.spot.capacity + pack.alarm.on_delay) + 200,
-    }
     if kind == "firmware":
-        return Cost({**flash, "core": CORE_FLASH}, {**ram, "stack": CORE_STACK}, pipeline.operations)
+        return Cost({**flash, "core": CORE_FLASH}, {**ram, "stack and data": CORE_RAM}, pipeline.operations)
     return Cost({**flash, "agent": AGENT_FLASH}, {**ram, "pack": 2 * size, "agent": AGENT_RAM}, pipeline.operations)
+
+
+def arena_parts(pack: Pack) -> dict[str, int]:
+    """The bytes of the core's arena, by what takes them. edge/core/pw_engine.c lays it out."""
+    pipeline, count = pack.pipeline, len(pack.pipeline.tags)
+    return {
+        "windows": sum(map(_member_bytes, pipeline.members)),
+        "smoothing": 4 * (sum(member.outputs for member in pipeline.members) + baseline_count(pipeline)),
+        "scratch": 4 * max(plan_scratch(network)[1] for network in pipeline.networks),
+        "threshold and alarm": 4 * (pack.spot.capacity + pack.alarm.on_delay),
+        "engine": _rounded(ENGINE_BYTES + 4 + 13 * count, 4),
+    }
+
+
+def arena_bytes(pack: Pack) -> int:
+    """Exactly what pw_arena_size gives."""
+    return _rounded(sum(arena_parts(pack).values()), 8)
+
+
+def state_bytes(pack: Pack) -> int:
+    """Exactly what pw_state_size gives."""
+    return STATE_RECORD_BYTES + 4 * (pack.spot.capacity + baseline_count(pack.pipeline))
+
+
+def baseline_count(pipeline: Pipeline) -> int:
+    return sum(band.count for member in pipeline.members for band in member.bands if band.follow)
+
+
+def _member_bytes(member: Member) -> int:
+    width = len(member.tags)
+    sums = 8 * width if member.average and member.decimate > 1 else 0
+    return 16 + sums + _rounded(4 * width * (1 + member.filter_rows + member.window), 8)
+
+
+def _rounded(size: int, unit: int) -> int:
+    return size + -size % unit
 
 
 def bare_pack(pipeline: Pipeline) -> Pack:

@@ -68,15 +68,22 @@ def check_pack(pack: Pack) -> None:
 def encode_pack(pack: Pack) -> bytes:
     """The bytes of a pack file."""
     check_pack(pack)
-    parts = [*_encode_model(pack), _blob(json.dumps(pack.about, allow_nan=False).encode())]
-    for name, content in pack.attachments.items():
-        parts += [_blob(name.encode()), _blob(content)]
-    return with_head(MAGIC, VERSION, b"".join(parts))
+    return with_head(MAGIC, VERSION, b"".join(_encode_parts(pack)))
 
 
 def encode_for_core(pack: Pack) -> bytes:
-    """A pack file with no description and no attachments. It is not checked here, as the core does that faster."""
-    return with_head(MAGIC, VERSION, b"".join([*_encode_model(pack), _blob(b"{}")]))
+    """The bytes of the `stripped` pack. It is not checked here, as the core does that faster."""
+    return with_head(MAGIC, VERSION, b"".join(_encode_parts(stripped(pack))))
+
+
+def stripped(pack: Pack) -> Pack:
+    """`pack` as firmware holds it: with no description and no attachments."""
+    return replace(pack, about={}, attachments={})
+
+
+def encoded_size(pack: Pack) -> int:
+    """The length of `pack`'s file, without checking it."""
+    return HEAD.size + sum(map(len, _encode_parts(pack)))
 
 
 def with_head(magic: bytes, version: int, body: bytes) -> bytes:
@@ -147,7 +154,7 @@ def _check_working_memory(members: Iterable[Member], scratch: int) -> None:
         raise ValueError("the model needs too much memory")
 
 
-def _encode_model(pack: Pack) -> list[bytes]:
+def _encode_parts(pack: Pack) -> list[bytes]:
     pipeline, state = pack.pipeline, pack.spot_state
     *networks, fuse = encoded = [_encode_network(network) for network in pipeline.networks]
     _check_working_memory(pipeline.members, max(_NETWORK.unpack_from(network)[1] for network in encoded))
@@ -171,6 +178,8 @@ def _encode_model(pack: Pack) -> list[bytes]:
         _array("f", state.peaks),
         _ALARM.pack(*astuple(pack.alarm)),
         struct.pack(f"<{SELF_TEST_SCORES}f", *pack.self_test),
+        _blob(json.dumps(pack.about, allow_nan=False).encode()),
+        *(_blob(part) for name, content in pack.attachments.items() for part in (name.encode(), content)),
     ]
 
 

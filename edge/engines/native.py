@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from edge.alarm import AlarmState, Verdict
+from edge.cost import baseline_count
 from edge.engines._core import Core
 from edge.pack import HEAD, Pack, check_pack, encode_for_core, with_head
 from edge.spot import SpotState, check_spot
@@ -20,7 +21,7 @@ class NativeEngine:
 
     def __init__(self, pack: Pack) -> None:
         self._spot, self._model_id = pack.spot, pack.model_id.encode("ascii")
-        self._baselines = sum(band.count for m in pack.pipeline.members for band in m.bands if band.follow)
+        self._baselines = baseline_count(pack.pipeline)
         try:
             self._core = Core(encode_for_core(pack))
         except (ValueError, struct.error):
