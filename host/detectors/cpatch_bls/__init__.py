@@ -20,7 +20,7 @@ from host.settings import Settings
 PATCHES = (6, 22, 61)
 _REFINING_PATCHES = 1024  # of all tags together
 # Smaller and smaller models: the longest patch; groups and cascades of both feature and enhancement nodes.
-_LADDER = ((61, 4, 2), (61, 3, 2), (61, 2, 2), (22, 2, 2), (22, 2, 1), (22, 1, 1), (6, 2, 1), (6, 1, 1))
+_LADDER = ((61, 2, 2), (22, 2, 2), (22, 2, 1), (22, 1, 1), (6, 2, 1), (6, 1, 1))
 Size = tuple[list[int], Shape]  # the patch lengths, and every branch's shape
 
 
