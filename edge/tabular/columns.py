@@ -47,7 +47,7 @@ def column_names(header: Sequence[str], groups: Sequence[str]) -> list[str]:
         names[0] = names[0][2:]
     names = without_paths(names)
     counts = Counter(names)
-    above = accumulate(map(clean_name, groups), lambda left, own: own or left)
+    above: list[str] = list(accumulate([clean_name(cell) for cell in groups], lambda left, own: own or left))
     names = [f"{g} {name}" if name and g and counts[name] > 1 else name for name, g in zip(names, above, strict=True)]
     distinct: dict[str, None] = {}
     for i, name in enumerate(names):

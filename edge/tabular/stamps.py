@@ -19,14 +19,11 @@ LATEST = 7_258_118_400 * SECOND  # the year 2200: a later time is a misprint
 # Also run by the host over whole columns, so it keeps to what RE2 knows.
 NUMERIC_STAMP = r"^(?P<date>[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4})[T ,_-]*(?P<clock>[ -~]*)$"
 
-_MONTHS = {
-    name: number
-    for number, names in enumerate(
-        ["jan jän ene gen", "feb fév fev", "mar mär mrz mrt maa", "apr avr abr", "may mai mag mei", "jun juin giu", "jul juil lug", "aug aoû ago", "sep set", "oct okt ott out", "nov", "dec dez déc dic"],
-        1,
-    )
-    for name in names.split()
-}
+_MONTH_NAMES = (
+    "jan jän ene gen, feb fév fev, mar mär mrz mrt maa, apr avr abr, may mai mag mei, jun juin giu, jul juil lug, "
+    "aug aoû ago, sep set, oct okt ott out, nov, dec dez déc dic"
+)
+_MONTHS = {name: number for number, names in enumerate(_MONTH_NAMES.split(","), 1) for name in names.split()}
 # Hours east of UTC. CST, CDT and IST each name several zones, so their times stay as written.
 _ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2}
 _ZONES |= {"EEST": 3, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AEST": 10, "AEDT": 11}
@@ -37,8 +34,9 @@ _NUMERIC = re.compile(NUMERIC_STAMP)
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)[T _-]?((?:\d\d:?\d\d.*)?)")
 _YEAR_LAST = re.compile(rf"(?:{_WORD} )?({_WORD} +\d\d?) (\d\d?:\d\d.*) (\d{{4}})")  # C's and Java's default
 _NAMED = re.compile(
-    rf"(?:{_WORD},? )??(\d{{1,4}}(?:st|nd|rd|th)?[-/. ]*{_WORD}[-/, ]*(?:\d{{4}}|\d\d?)|{_WORD}[-/ ]\d\d?(?:st|nd|rd|th)?"
-    r"[-/, ]+\d{2,4}|\d{1,4}[-/.年] ?\d\d?[-/.月] ?\d{1,4}[日.]?)(?:[T ,:_-]+(?:at )?(.*))?"
+    rf"(?:{_WORD},? )??(\d{{1,4}}(?:st|nd|rd|th)?[-/. ]*{_WORD}[-/, ]*(?:\d{{4}}|\d\d?)"
+    rf"|{_WORD}[-/ ]\d\d?(?:st|nd|rd|th)?[-/, ]+\d{{2,4}}"
+    r"|\d{1,4}[-/.年] ?\d\d?[-/.月] ?\d{1,4}[日.]?)(?:[T ,:_-]+(?:at )?(.*))?"
 )
 _CLOCK = re.compile(
     r"(?:(?:00?:00(?::00)?|12:00(?::00)? AM) (?=\d))?"  # a date column's own midnight, before the time column

@@ -21,11 +21,12 @@ from edge.tabular.stamps import settle_order
 from host.reading.files import read_sheets
 from host.reading.joining import align, concatenate
 from host.reading.options import ReadOptions, add_reading_flags, reading_flags
-from host.reading.recording import Recording, Remarks, Sheet, listed
+from host.reading.recording import Recording, Remarks, Sheet
 from host.reading.roles import read_recording
 from host.reading.timeline import Pacing, arrange
 from host.reading.times import DateOrderError
 from host.table import Table
+from host.wording import listed
 
 __all__ = ["ReadOptions", "add_reading_flags", "read_table", "reading_flags"]
 

@@ -14,7 +14,8 @@ from pyarrow import csv as arrow_csv
 from edge.errors import InputError
 from edge.tabular.layout import Layout, sniff, take_head
 from edge.tabular.text import MAX_LINE, WESTERN, WHITESPACE, encoding_of, fit_row, split_rows
-from host.reading.recording import MAX_COLUMNS, Remarks, Rows, Sheet, check_size, counted
+from host.reading.recording import MAX_COLUMNS, Remarks, Rows, Sheet, check_size
+from host.wording import counted
 
 
 def read_delimited(name: str, content: bytes, encoding: str | None) -> Sheet:

@@ -20,7 +20,8 @@ from edge.tabular.layout import HEAD_LINES, Layout, find_table
 from edge.tabular.text import GZIP, PARQUET, WORKBOOKS
 from host.reading.delimited import read_delimited
 from host.reading.options import ReadOptions
-from host.reading.recording import MAX_BYTES, MAX_COLUMNS, Cells, Remarks, Sheet, check_size, listed
+from host.reading.recording import MAX_BYTES, MAX_COLUMNS, Cells, Remarks, Sheet, check_size
+from host.wording import listed
 
 _TOO_LARGE = f"it holds more than the limit of {MAX_BYTES >> 30} GiB. Export a shorter time, or fewer tags."
 

@@ -1,4 +1,4 @@
-"""Whole columns of cells as numbers. Arrow takes the plain ones, and each other spelling goes to the edge's rules once."""
+"""Whole columns of cells as numbers. Arrow takes the plain ones, and the edge's rules each other spelling, once."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -60,7 +60,7 @@ def settle_decimal(sheet: Sheet, among: Sequence[int], given: str | None) -> str
 
 
 def read_numbers(cells: Cells, decimal: str, name: str = "", certain: bool = True) -> Numbers:
-    """`cells` as `to_number` reads them. Unless `decimal` is `certain`, a column may prove that it has the other mark."""
+    """`cells` as `to_number` reads them. Unless `decimal` is `certain`, a column may prove the other mark."""
     blank = np.asarray(pc.is_null(cells))
     try:
         values = _cast(cells, decimal)

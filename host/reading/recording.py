@@ -1,6 +1,5 @@
 """What passes between the reader's steps: a sheet of cells, then a recording of values."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -96,12 +95,3 @@ def check_size(rows: int, tags: int) -> None:
             f"{rows:,} rows of {tags:,} tags are beyond the limit of {MAX_CELLS:,} values. "
             "Export a shorter time, or give a longer --period."
         )
-
-
-def listed(names: Sequence[str], most: int = 6) -> str:
-    """The first few `names`, for a message."""
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -14,9 +14,10 @@ from edge.tabular.stamps import is_stamp, scale_of
 from host.reading.labels import is_about_labels, looks_like_labels, read_labels
 from host.reading.numbers import Numbers, read_numbers, settle_decimal
 from host.reading.options import ReadOptions
-from host.reading.recording import Recording, Remarks, Series, Sheet, check_size, counted, listed
+from host.reading.recording import Recording, Remarks, Series, Sheet, check_size
 from host.reading.rows import find_column, find_samples
 from host.reading.shapes import Column, shape
+from host.wording import counted, listed
 
 _COUNTER_NAME = re.compile(
     r"(?:row|record|rec|sample|seq|sequence|line|scan|entry|obs|lfd)?(?:id|no|nr|num|number|index|idx|count|counter)?"

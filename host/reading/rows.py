@@ -14,8 +14,9 @@ from edge.tabular.layout import is_data
 from edge.tabular.pace import too_many_untimed
 from edge.tabular.stamps import Scale, split_stamp
 from host.reading.options import ReadOptions
-from host.reading.recording import Flags, Sheet, counted
+from host.reading.recording import Flags, Sheet
 from host.reading.times import Times, read_times
+from host.wording import counted
 
 
 @dataclass
@@ -47,7 +48,7 @@ def find_samples(sheet: Sheet, names: Sequence[str], among: Sequence[int], optio
         unread = [i for i in among if is_time_name(names[i]) and first[i].strip() and not readings(first[i])]
         if unread:
             raise InputError(
-                f"the time {first[unread[0]]!r} is in no spelling that is known. Export times like 2024-03-14 12:59:00, "
+                f"the time {first[unread[0]]!r} is in no known spelling. Export times like 2024-03-14 12:59:00, "
                 f"or give --ignore {names[unread[0]]!r} and --period."
             )
         if not options.period:

@@ -22,9 +22,10 @@ from edge.tabular.columns import (
 from host.reading.labels import is_about_labels
 from host.reading.numbers import distinct, read_numbers, read_quality
 from host.reading.options import ReadOptions
-from host.reading.recording import Cells, Flags, Micros, Rows, Sheet, check_size, listed
+from host.reading.recording import Cells, Flags, Micros, Rows, Sheet, check_size
 from host.reading.rows import Samples
 from host.reading.times import in_one_zone
+from host.wording import listed
 
 _NAMES_A_UNIT = re.compile(
     r"(?:device|machine|asset|unit|sensor|station|line|pump|well|tag|node)(?:id|no|nr|number)?|id"

@@ -10,9 +10,10 @@ from edge.errors import InputError
 from edge.tabular.pace import EARLIEST_STEP, LATEST_STEP, is_clock_change, is_logged_on_change, is_regular
 from edge.tabular.stamps import SECOND, to_datetime
 from edge.timing import LONG_GAP_PERIODS
-from host.reading.recording import Flags, Micros, Recording, Rows, Series, check_size, counted, listed
+from host.reading.recording import Flags, Micros, Recording, Rows, Series, check_size
 from host.reading.times import time_text
 from host.table import FAULT, UNLABELLED, Table
+from host.wording import counted, listed
 
 _ROUND_PERIODS = np.array(
     [*(m * 10.0**e for e in range(-4, 1) for m in (1, 2, 2.5, 5)), 3, 10, 15, 20, 30]
@@ -257,7 +258,7 @@ def _at(series: Series, ticks: Micros) -> Series:
 
 
 def _table(recording: Recording, times: Micros | None, period: float, gaps: bool = True) -> Table:
-    labels = recording.labels and np.nan_to_num(recording.labels.values, nan=UNLABELLED).astype(np.int8)
+    labels = np.nan_to_num(recording.labels.values, nan=UNLABELLED).astype(np.int8) if recording.labels else None
     breaks = _long_gaps(times, period) if times is not None and gaps else np.empty(0, np.intp)
     if times is not None and len(breaks):
         recording.remarks.warnings.append(

@@ -1,0 +1,75 @@
+"""python -m host.check: what a file holds, and what each tag is like, before training."""
+
+import csv
+import sys
+from argparse import Namespace
+from typing import TextIO
+
+import numpy as np
+
+from edge.errors import run_command
+from edge.scorecsv import as_text
+from host.reading import ReadOptions, add_reading_flags, read_table, reading_flags
+from host.table import FAULT, NORMAL, UNLABELLED, Table
+from host.terminal import Parser, print_notes, print_table
+from host.wording import listed, moment, number, span
+
+_MOST_ODDITIES = 10
+
+
+def main(argv: list[str] | None = None) -> int:
+    parser = Parser(prog="python -m host.check", description="Say what each tag is like, and if the history will do.")
+    parser.add_argument("files", metavar="FILE", nargs="+")
+    parser.add_argument("--csv", action="store_true", help="print the table as it was understood, instead")
+    add_reading_flags(parser)
+    return run_command(lambda: _check(parser.parse_args(argv)))
+
+
+def _check(args: Namespace) -> None:
+    table = read_table(args.files, ReadOptions.parse(reading_flags(args)))
+    print_notes(table.notes)
+    if hasattr(sys.stdout, "reconfigure"):  # a file for the agent is UTF-8, whatever the terminal's code page
+        sys.stdout.reconfigure(**{"encoding": "utf-8"} if args.csv else {"errors": "backslashreplace"})
+    if args.csv:
+        write_csv(table, sys.stdout)
+    else:
+        _print_inspection(table)
+
+
+def write_csv(table: Table, file: TextIO) -> None:
+    """`time`, the tags, then `label` if there is one. It reads back as the same table, here and on the agent."""
+    labelled = table.labels is not None
+    csv.writer(file, lineterminator="\n").writerow(["time", *map(as_text, table.tags), *["label"] * labelled])
+    # Among nothing but faults, a blank would read back as normal.
+    marks = {NORMAL: ",0", FAULT: ",1", UNLABELLED: "," if np.any(table.labels == NORMAL) else ",-999"}
+    for start in range(0, len(table), 4096):
+        part = table.rows(start, start + 4096)
+        times = [str(start + row) if time is None else time.isoformat() for row, time in enumerate(part.datetimes())]
+        ends = [""] * len(part) if part.labels is None else [marks[label] for label in part.labels.tolist()]
+        rows = (",".join(map(repr, row)) + "," for row in part.values.tolist())
+        cells = (row.replace(".0,", ",").replace("nan", "")[:-1] for row in rows)
+        file.writelines(f"{time},{row}{end}\n" for time, row, end in zip(times, cells, ends, strict=True))
+
+
+def _print_inspection(table: Table) -> None:
+    from host.inspection import inspect  # which loads the detectors, and --csv needs none
+
+    found = inspect(table)
+    print(found.summary, found.history, "", sep="\n")
+    print_table(
+        ["tag", "unit", "kind", "lowest", "median", "highest", "missing"],
+        [[t.name, t.unit, t.kind, *map(number, (t.low, t.middle, t.high)), f"{t.missing:.1%}"] for t in found.tags],
+    )
+    findings = [f"  {tag.name}: {finding}." for tag in found.tags for finding in tag.findings]
+    print("\nWorth a look:" if findings else "\nEvery tag looks sound.", *findings, sep="\n")
+    if found.oddities:
+        print("\nThese stretches look abnormal already. If they were faults, label them or cut them out:")
+    worst = sorted(found.oddities, key=lambda oddity: -oddity.distance)[:_MOST_ODDITIES]
+    for odd in sorted(worst, key=lambda oddity: oddity.start):
+        print(f"  {moment(table, odd.start)}, for {span(odd.stop - odd.start, table.period)}: {listed(odd.tags, 3)}")
+    if len(found.oddities) > len(worst):
+        print(f"  and {len(found.oddities) - len(worst)} milder ones")
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,91 @@
+"""The score over time, and each alarm with the actual and expected values of its tags."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edge.alarm import tags_at_fault
+from host.report.charts import Band, Chart, line_chart, shaded
+from host.scoring import Scored
+from host.table import FAULT, NORMAL, runs_of
+from host.wording import moment, number, span
+
+MOST_ALARMS = 100  # with more, the longest are shown
+_MOST_TAGS = 3
+_OPEN = 4  # the rest are folded
+
+
+@dataclass(frozen=True)
+class Timeline:
+    chart: Chart
+    strips: list[tuple[str, str, list[Band]]]  # title, style and stretches
+    ceiling: str  # the score at which the chart is cut, if it is
+
+
+@dataclass(frozen=True)
+class Culprit:
+    name: str
+    unit: str
+    share: float
+    actual: str
+    expected: str
+    chart: Chart
+
+
+@dataclass(frozen=True)
+class AlarmCard:
+    number: int
+    start: str
+    length: str
+    truth: str  # "fault" or "false" by the labels, or empty
+    place: Band
+    culprits: list[Culprit]
+    unfolded: bool
+
+
+def timeline(scored: Scored, trained_on: NDArray[np.bool_] | None) -> Timeline:
+    table, top = scored.table, float(scored.threshold.max())
+    known = scored.score[np.isfinite(scored.score)]
+    usual = min(float(np.quantile(known, 0.05)), top) if len(known) else top
+    ceiling = top + 4 * (top - usual) if top > usual else np.inf  # a huge peak must not flatten the threshold
+    lines = {"score": scored.score, "threshold": scored.threshold}
+    chart = line_chart(table, slice(0, len(table)), lines, {"alarm": scored.alarm}, 1000, 8, ceiling)
+    strips = [("Alarms", "alarm", shaded(scored.alarm))]
+    if table.labels is not None:
+        strips.append(("Labelled faults", "fault", shaded(table.labels == FAULT)))
+    if trained_on is not None:
+        strips.append(("Trained on", "trained", shaded(trained_on)))
+    return Timeline(chart, strips, number(ceiling, digits=3) if (known > ceiling).any() else "")
+
+
+def alarm_cards(scored: Scored) -> tuple[list[AlarmCard], int]:
+    """The alarms to show, in time order, and how many there were."""
+    alarms = runs_of(scored.alarm)
+    longest = sorted(range(len(alarms)), key=lambda i: alarms[i][0] - alarms[i][1])
+    return [_card(scored, i + 1, *alarms[i], i in longest[:_OPEN]) for i in sorted(longest[:MOST_ALARMS])], len(alarms)
+
+
+def _card(scored: Scored, count: int, start: int, stop: int, unfolded: bool) -> AlarmCard:
+    table = scored.table
+    labels = () if table.labels is None else table.labels[start:stop]
+    truth = "fault" if FAULT in labels else "false" if NORMAL in labels else ""
+    margin = max(40, (stop - start) // 2)
+    rows = slice(max(start - margin, 0), min(stop + margin, len(table)))
+    bands = {"alarm": np.isin(np.arange(rows.start, rows.stop), np.arange(start, stop))}
+    if table.labels is not None:
+        bands["fault"] = table.labels[rows] == FAULT
+
+    culprits = []
+    # The tags that the operator was told of: those at fault when the alarm was raised.
+    for tag, share in tags_at_fault(scored.trace.blame[start].tolist())[:_MOST_TAGS]:
+        spec, actual = scored.tags[tag], table.values[rows, tag]
+        expected = spec.centre + spec.scale * scored.trace.expected[rows, tag].astype(np.float64)
+        expected[np.isnan(scored.score[rows])] = np.nan
+        chart = line_chart(table, rows, {"expected": expected, "actual": actual}, bands, 150, 4)
+        pair = actual[start - rows.start], expected[start - rows.start]
+        digits = next((digits for digits in range(4, 8) if len({number(v, digits=digits) for v in pair}) > 1), 4)
+        seen, due = (number(value, digits=digits) for value in pair)
+        culprits.append(Culprit(spec.name, table.units.get(spec.name, ""), share, seen, due, chart))
+    place = (100 * start / len(table), 100 * (stop - start) / len(table))
+    return AlarmCard(count, moment(table, start), span(stop - start, table.period), truth, place, culprits, unfolded)
