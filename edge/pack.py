@@ -113,7 +113,7 @@ def decode_pack(content: bytes, name: str = "the pack") -> Pack:
     try:
         pack = _decode_body(_Reader(body))
         check_pack(pack)
-    except (ValueError, RecursionError) as error:
+    except ValueError as error:
         raise InputError(f"{name} is corrupt: {error}. {remedy}") from error
     return pack
 
@@ -245,7 +245,7 @@ def _decode_body(reader: _Reader) -> Pack:
     spot_state = SpotState(threshold, seen, reader.array("f", peak_count))
     alarm = AlarmSettings(*reader.record(_ALARM))
     self_test = reader.array("f", SELF_TEST_SCORES)
-    about = json.loads(reader.blob().decode(), parse_float=_finite, parse_constant=_finite)
+    about = _decode_about(reader.blob())
     attachments = {}
     while reader.rest:
         key = reader.blob().decode()
@@ -254,10 +254,13 @@ def _decode_body(reader: _Reader) -> Pack:
     return Pack(pipeline, SpotSettings(*spot), spot_state, alarm, period, name, self_test, about, attachments)
 
 
-def _finite(text: str) -> float:
-    if not isfinite(number := float(text)):
-        raise ValueError("its description is not strict JSON")
-    return number
+def _decode_about(content: bytes) -> Any:
+    try:
+        about = json.loads(content.decode())
+        json.dumps(about, allow_nan=False)
+    except (ValueError, RecursionError) as error:
+        raise ValueError("its description is not strict JSON") from error
+    return about
 
 
 def _decode_member(reader: _Reader) -> Member:

@@ -54,9 +54,9 @@ def describe_networks(pack: Pack) -> str:
         f"## {fuse}",
         *_describe_fuse(stems, pipeline),
         "## Alarm",
-        f"Raise it after {alarm.on_delay} scores in a row above the threshold, {pack.spot_state.threshold:.7g}. Clear it\n"
-        f"after {alarm.off_delay} in a row at or below the threshold less {alarm.deadband:.7g}. plantwatch's own engines\n"
-        f"also let the threshold follow the scores, between {pack.spot.floor:.7g} and {pack.spot.ceiling:.7g}.",
+        f"Raise it after {alarm.on_delay} scores in a row above the threshold, {pack.spot_state.threshold:.7g}.\n"
+        f"Clear it after {alarm.off_delay} in a row at or below the threshold less {alarm.deadband:.7g}.\n"
+        f"plantwatch also lets the threshold follow the scores, between {pack.spot.floor:.7g} and {pack.spot.ceiling:.7g}.",
     ]
     return "\n\n".join(parts) + "\n"
 

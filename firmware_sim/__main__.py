@@ -55,7 +55,8 @@ def _summary(used: Footprint) -> str:
 
 
 def _check_fit(used: Footprint, budget: Budget) -> None:
-    shares = f"{used.flash_bytes:,} of {budget.flash_bytes:,} bytes of flash and {used.ram_bytes:,} of {budget.ram_bytes:,} of RAM"
+    shares = f"{used.flash_bytes:,} of {budget.flash_bytes:,} bytes of flash"
+    shares += f" and {used.ram_bytes:,} of {budget.ram_bytes:,} of RAM"
     if used.flash_bytes > budget.flash_bytes or used.ram_bytes > budget.ram_bytes:
         raise InputError(f"the firmware does not fit {budget.name}: it takes {shares}. Train with this --target.")
     print_notes([f"it fits {budget.name}, with {shares}."])

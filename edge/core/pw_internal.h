@@ -173,7 +173,7 @@ typedef struct {
 } pw_kernels;
 
 /* GCC can compile one file for more than the baseline: AVX2 on x86-64, and NEON on 32-bit ARM under Linux. */
-#if defined(__GNUC__) && !defined(__clang__) && !defined(PW_SCALAR)
+#if defined(__GNUC__) && !defined(__clang__) && !defined(PW_SCALAR) && !defined(PW_NO_DISPATCH)
 #if defined(__x86_64__) && !defined(_WIN32)
 #define PW_WIDE_AVX2
 #elif defined(__arm__) && defined(__linux__) && defined(__ARM_PCS_VFP) && __GNUC__ >= 8

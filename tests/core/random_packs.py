@@ -119,6 +119,19 @@ def pack_around(network, int8=False):
     return bare_pack(quantize(pipeline, quantizable_layers(pipeline)) if int8 else pipeline)
 
 
+def operation_packs():
+    """For each operation, a pack that applies it to rows of several widths, and reports all that comes out."""
+    rng = np.random.default_rng(0)
+    for op in (*GROWN_OPS, Op.DENSE_INT8):
+        graph = Graph(1, 1)
+        shapes = [(1, 121), (5, 3), (4, 29), (9, 18)]
+        grown = Op.DENSE if op is Op.DENSE_INT8 else op
+        values = [grow(grown, (graph.input + rng.normal(size=shape)).relu() * 2, rng) for shape in shapes]
+        # A weighted sum of it all, as a pack with one tag has three outputs.
+        total = sum((value * rng.normal(size=(value.rows, value.cols))).mean(0).sum(1) for value in values)
+        yield seal(pack_around(graph.finish(total), int8=op is Op.DENSE_INT8))
+
+
 def random_stream(pack, rows=200, seed=0):
     """Samples in plant units, with a step, short and long holes, infinities, and rows with no tag at all."""
     rng = np.random.default_rng(seed)
@@ -126,7 +139,7 @@ def random_stream(pack, rows=200, seed=0):
     values = rng.normal(size=(rows, len(centre))) * 0.7
     values[rows // 2 : rows // 2 + 15, 0] += 8
     values[rng.random(values.shape) < 0.02] = np.nan
-    values[:6, -1] = values[70:90, 1:7] = values[120:122] = np.nan
+    values[:3, -1] = values[70:90, 1:7] = values[120:122] = np.nan
     values[130:131, 0] = np.inf
     return centre + scale * values
 

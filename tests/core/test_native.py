@@ -19,6 +19,7 @@ from tests.core.random_packs import WIDTHS, binary, dense, disagreement, pack_ar
 from tests.core.tools import needs_core
 
 pytestmark = needs_core
+LIVELY = 5  # a seed whose alarm comes and goes
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 1e-40, 1e-30, 3e38, -3e38, 88.8, -104.0, np.inf, -np.inf, np.nan]
 
 
@@ -90,7 +91,7 @@ def test_random_packs_give_the_reference_verdicts(seed):
 
 
 def test_a_long_stream_is_judged_as_the_reference_judges_it():
-    pack = random_pack(3, ops=[Op.DENSE])
+    pack = random_pack(LIVELY, ops=[Op.DENSE])
     native, reference = open_engine(pack, "native"), open_engine(pack, "numpy")
     samples = random_stream(pack, 2000)
     got, wanted = play(native, samples), play(reference, samples)
@@ -128,7 +129,7 @@ def test_a_state_that_does_not_suit_changes_nothing():
     good = engine.save()
     for bad in (
         replace(good, shift=np.nan),
-        replace(good, baselines=(0.0,) + good.baselines),
+        replace(good, baselines=(0.0, *good.baselines)),
         replace(good, baselines=(9.0,) * len(good.baselines)),
         AlarmState(replace(good.spot, threshold=1e9)),
         AlarmState(replace(good.spot, peaks=(1e300, 1.0))),
