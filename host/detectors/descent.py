@@ -28,7 +28,7 @@ _CHUNK = 1024
 
 
 class DescentSettings(Settings):
-    """`epochs` are whole passes over the rows. Left out, there are twelve short ones, which grow slowly with the data."""
+    """`epochs` are whole passes over the rows. Left out, twelve short ones grow slowly with the data."""
 
     epochs: int | None = Field(None, ge=1)
     batch: int = Field(64, ge=1)

@@ -25,7 +25,8 @@ class IforestSettings(LimitSettings):
 def usual_depth(rows: NDArray[Any]) -> Matrix:
     """c(n): the mean depth at which a random tree isolates one of n rows."""
     others = np.maximum(rows - 1.0, 1)
-    return np.where(rows > 2, 2 * (np.log(others) + np.euler_gamma) - 2 * others / rows, rows - 1.0)
+    depth: Matrix = np.where(rows > 2, 2 * (np.log(others) + np.euler_gamma) - 2 * others / rows, rows - 1.0)
+    return depth
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,7 @@ class AutoencoderDetector(OneClassDetector[S]):
         with one_thread():
             network = self.network(count, self.window, width, code)
             initialise(network, generator)
-            descent = Descent(network, settings, len(training))
+            descent = Descent(network, settings, len(training), effort=0.75)
 
             def errors(windows: Tensor) -> Tensor:
                 squares: Tensor = (windows - network(windows)).square()

@@ -8,12 +8,13 @@ import numpy as np
 
 from host.history import Floats, History
 
+FENCE = 1.5  # in widths of a tag's range, from its middle
 _BLOCK_WINDOWS = 20  # a kept block is this many windows long, so that few rows are lost at its start
 _LEAST_WIDTH = 4  # noise floors
 
 
 def thin(history: History, most: int, window: int = 1, tags: Sequence[int] | None = None) -> History:
-    """A copy of about `most` usable rows of `tags`, in blocks spread evenly through time: small enough to send to a job.
+    """A copy of about `most` usable rows of `tags`, in blocks spread evenly in time: small enough for a job.
 
     Stretches shorter than `window` are dropped.
     """
@@ -58,6 +59,3 @@ class Span:
     def unit(self, values: Floats) -> Floats:
         """Min-max scaling about the middle: the range becomes ±0.5, and the fences ±FENCE."""
         return (values - self.middle) / self.width
-
-
-FENCE = 1.5

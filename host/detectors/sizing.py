@@ -6,10 +6,12 @@ from typing import TypeVar
 
 from edge.budget import Budget
 from edge.cost import bare_pack, pack_cost
+from edge.errors import InputError
 from edge.network import Network, Op, data_size
-from edge.pipeline import Pipeline
+from edge.pipeline import Pipeline, check_pipeline
 
 Size = TypeVar("Size")
+SHRINKS = (1.0, 0.75, 0.5, 0.35, 0.25, 0.15, 0.08)  # shares of a layer's preferred width, to try in turn
 _MOST_LOAD = 0.9  # the exporter may keep a layer in float
 
 
@@ -18,7 +20,12 @@ def largest_that_fits(
 ) -> tuple[Size, tuple[str, ...]]:
     """The first of `sizes`, largest first, whose untrained `sketch` fits `budget` in int8; and a note if it shrank."""
     for number, size in enumerate(sizes):
-        if int8_load(sketch(size), budget) <= _MOST_LOAD:
+        try:
+            pipeline = sketch(size)
+            check_pipeline(pipeline)
+        except ValueError as error:
+            raise InputError(f"no pack can hold a network of this size ({error}). Use smaller settings.") from error
+        if int8_load(pipeline, budget) <= _MOST_LOAD:
             return size, (f"made smaller to fit {budget.name}",) if number else ()
     return sizes[-1], (f"may not fit {budget.name}: use fewer tags, smaller settings or a larger --target",)
 

@@ -17,11 +17,10 @@ from host.detectors.base import Detector, Fitted, Job, Progress
 from host.detectors.descent import FEWEST_WINDOWS, Windows, initialise, one_thread, seeded
 from host.detectors.lowering import rate_of
 from host.detectors.sampling import Span, thin, thinning_notes
-from host.detectors.sizing import largest_that_fits
+from host.detectors.sizing import SHRINKS, largest_that_fits
 from host.history import History
 
 Shape = tuple[int, tuple[int, ...]]  # the window, and the encoder's layers
-_SHRINK = (1.0, 0.75, 0.5, 0.35, 0.25, 0.15, 0.08)
 _LONGEST_WINDOW = 4
 _CODE_WINDOWS = 20_000
 
@@ -82,7 +81,7 @@ class Baae(Detector[BaaeSettings]):
                 self.settings.window or max(round(_LONGEST_WINDOW * shrink), 1),
                 self.settings.layers or tuple(max(round(times * code * shrink), 2) for times in (3, 2, 1)),
             )
-            for shrink in _SHRINK
+            for shrink in SHRINKS
         ]
         return list(dict.fromkeys(shapes))
 

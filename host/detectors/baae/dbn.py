@@ -1,7 +1,7 @@
 """Pre-training (section 4.2): a stack of restricted Boltzmann machines, each trained on the one below.
 
-Binary units are −1 or +1, so that a unit's mean is the tanh that the encoders use. The lowest visible layer is Gaussian,
-as sensor values are no probabilities.
+Binary units are −1 or +1, so that a unit's mean is the tanh that the encoders use. The lowest visible layer is
+Gaussian, as sensor values are no probabilities.
 """
 
 from collections.abc import Callable, Iterable, Sequence

@@ -14,13 +14,13 @@ from host.graph import Graph
 from host.history import History
 from host.regression import Matrix, Moments, inverse_root
 
-SCORE_FLOOR = 1e-3
+_FENCE_GAIN = 10.0  # roughly the standard deviations in one width of a tag's range
 _SHRINKAGE = 0.01  # of the code's mean variance, added to each direction's
 
 
 @dataclass(frozen=True)
 class Whole:
-    """Scores the log of the window's mean squared error, each tag's in units of its usual one."""
+    """Scores log(1 + x) of the window's mean squared error, each tag's in units of its usual one."""
 
     alpha: float
     usual: Matrix  # (tags,)
@@ -40,16 +40,16 @@ class Whole:
         if self.alpha < 1:
             errors = errors + (row - model.shallow.lower(model.lower_encode(first))).square() * (1 - self.alpha)
         parts = errors.reshape(-1, count).mean(axis=0) / self.usual
-        score = (parts.mean(axis=1) + SCORE_FLOOR).log()
+        score = (parts.mean(axis=1) + 1).log()
         return single_member(history.tags, first[:, -count:], score, (parts + 1).log().square(), rate)
 
 
 @dataclass(frozen=True)
 class EncoderAlone:
-    """Scores the log of the code's squared Mahalanobis distance.
+    """Scores log(1 + x) of the code's squared Mahalanobis distance per unit.
 
-    A code of tanh units saturates, so a tag's distance beyond its fence is added. A linear read-out of the newest sample
-    from the code stands in for the decoders in naming tags; it plays no part in the score.
+    A code of tanh units saturates, so a tag's distance beyond its fence is added. A linear read-out of the newest
+    sample from the code stands in for the decoders in naming tags; it plays no part in the score.
     """
 
     span: Span
@@ -75,7 +75,7 @@ class EncoderAlone:
         code = model.lower_encode(window.reshape(1, -1))
         distance = (code - self.mean).dense(self.whitening).square().mean(axis=1)
         beyond = (abs(window[-1] - self.span.middle) / self.span.width - FENCE).relu()
-        score = (distance + (beyond * 10).square().sum(axis=1) + SCORE_FLOOR).log()
+        score = (distance + (beyond * _FENCE_GAIN).square().sum(axis=1) + 1).log()
         expected = code.dense(self.readout, self.bias)
         blame = ((window[-1] - expected).square() / self.usual + 1).log().square()
         return single_member(history.tags, expected, score, blame, rate)

@@ -19,7 +19,7 @@ class Stack(nn.Module):
     def __init__(self, sizes: Sequence[int], bounded: bool) -> None:
         super().__init__()
         self.layers = [nn.Linear(inputs, outputs) for inputs, outputs in pairwise(sizes)]
-        self.registered = nn.ModuleList(self.layers)
+        self.registered = nn.ModuleList(self.layers)  # for torch; the plain list keeps its types
         self._bent = len(self.layers) - (not bounded)
 
     def forward(self, rows: Tensor) -> Tensor:
@@ -50,12 +50,13 @@ class Autoencoders(nn.Module):
 
     def encode(self, rows: Tensor, count: int | None = None) -> Tensor:
         """Eq. 9, over the first `count` encoders or all."""
-        shares = (self.shares[:count] / self.shares[:count].sum()).tolist()
-        return reduce(torch.add, (share * encoder(rows) for share, encoder in zip(shares, self.encoders, strict=False)))
+        shares: list[float] = (self.shares[:count] / self.shares[:count].sum()).tolist()
+        codes: list[Tensor] = [share * encoder(rows) for share, encoder in zip(shares, self.encoders, strict=False)]
+        return reduce(Tensor.add, codes)
 
     def lower_encode(self, row: Value) -> Value:
-        codes = zip(self.encoders, self.shares.tolist(), strict=True)
-        return reduce(Value.__add__, (encoder.lower(row) * share for encoder, share in codes))
+        codes = [encoder.lower(row) * float(share) for encoder, share in zip(self.encoders, self.shares, strict=True)]
+        return reduce(Value.__add__, codes)
 
     def squared_errors(self, rows: Tensor, alpha: float) -> Tensor:
         """α(W − AE1(W))² + (1 − α)(W − AE2(AE1(W)))², value by value."""

@@ -20,5 +20,5 @@ class BaaeSettings(DescentSettings):
     adversary: bool = True
     decay: float = Field(0.95, gt=0, le=1)  # λ
     alpha: float = Field(0.5, ge=0, le=1)
-    half_life: float = Field(2.0, ge=0, le=10_000)
+    half_life: float = Field(4.0, ge=0, le=10_000)
     encoder_alone: bool = False

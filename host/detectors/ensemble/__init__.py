@@ -50,7 +50,7 @@ class Members:
     warm_up: int
 
     def survey(self, values: Floats) -> tuple[Matrix, Floats, Floats]:
-        """Statistics (rows, members), NaN during warm-up; the mean share of the blame; and the median expected value."""
+        """Statistics (rows, members), NaN during warm-up; the mean share of blame; the median expected value."""
         statistics = np.full((len(values), len(self.models)), np.nan)
         blame, expected = np.zeros_like(values), np.zeros_like(values)
         for start in range(self.warm_up, len(values), _CHUNK):

@@ -106,4 +106,4 @@ def _moments(rows: Matrix) -> tuple[Matrix, Matrix]:
 
 
 def _standardised(rows: Matrix, mean: Matrix, spread: Matrix) -> Matrix:
-    return np.clip((rows - mean) / spread, -_BOUND, _BOUND)
+    return np.asarray(np.clip((rows - mean) / spread, -_BOUND, _BOUND))

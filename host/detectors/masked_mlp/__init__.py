@@ -16,18 +16,17 @@ from host.detectors.descent import FEWEST_WINDOWS
 from host.detectors.masked_mlp.group import Group, Learned
 from host.detectors.masked_mlp.settings import MaskedMlpSettings
 from host.detectors.sampling import Span, thin, thinning_notes
-from host.detectors.sizing import largest_that_fits
+from host.detectors.sizing import SHRINKS, largest_that_fits
 from host.graph import Graph, Value
 from host.history import History
 from host.stages import stage_groups
 
-_SHRINK = (1.0, 0.75, 0.5, 0.35, 0.25, 0.15, 0.08)
 _SLOWEST_ROW = 5.0  # seconds between rows after down-sampling, as in the paper
 _ROWS_TO_KEEP = 20_000
 
 
 class MaskedMlp(Detector[MaskedMlpSettings]):
-    """The score is the largest share of its own limit (Eq. 12) that any tag's smoothed evidence reaches in any group."""
+    """The score is the largest share of its limit (Eq. 12) that any tag's smoothed evidence reaches in any group."""
 
     name = "masked-mlp"
     settings_type = MaskedMlpSettings
@@ -71,12 +70,17 @@ class MaskedMlp(Detector[MaskedMlpSettings]):
             width = settings.width or max(round(shrink * min(max(4 * len(tags), 32), 256)), 4)
             return Group(settings, tags, span.select(tags), decimate, embedding, width)
 
-        def sketch(shrink: float) -> Pipeline:
-            return self._fuse(history, [group(tags, shrink).sketch(i) for i, tags in enumerate(members.values())])
+        def sketch(groups: dict[str, Group]) -> Pipeline:
+            return self._fuse(history, [group.sketch(number) for number, group in enumerate(groups.values())])
 
-        shrinks = _SHRINK[:1] if settings.embedding and settings.width else _SHRINK
-        shrink, notes = largest_that_fits(shrinks, sketch, self.budget)
-        return {name: group(tags, shrink) for name, tags in members.items()}, notes
+        if settings.embedding and settings.width:
+            layouts = [(members, 1.0)]
+        elif settings.groups or len(members) == 1:
+            layouts = [(members, shrink) for shrink in SHRINKS]
+        else:  # overlap costs double, so a very small device gets a single group
+            layouts = [(members, shrink) for shrink in SHRINKS[:5]] + [(everything, shrink) for shrink in SHRINKS[2:]]
+        plans = [{name: group(tags, shrink) for name, tags in layout.items()} for layout, shrink in layouts]
+        return largest_that_fits(plans, sketch, self.budget)
 
     def _reach(self, decimate: int) -> int:
         """The samples that one training window spans."""

@@ -17,8 +17,8 @@ class Forecaster(nn.Module):
         stream = settings.patches * embedding
         self.token = nn.Parameter(torch.zeros(settings.patch * tags))
         self.expand = nn.Linear(settings.patch * tags, embedding)
-        self.inner = nn.ModuleList(nn.Linear(stream, width) for _ in range(settings.blocks))
-        self.outer = nn.ModuleList(nn.Linear(width, stream) for _ in range(settings.blocks))
+        self.blocks = [(nn.Linear(stream, width), nn.Linear(width, stream)) for _ in range(settings.blocks)]
+        self.registered = nn.ModuleList(map(nn.ModuleList, self.blocks))  # for torch; the plain list keeps its types
         self.head = nn.Linear(stream, settings.horizon * tags)
 
     def forward(self, past: Tensor, generator: torch.Generator | None = None) -> Tensor:
@@ -26,7 +26,7 @@ class Forecaster(nn.Module):
         dropout = self.settings.dropout
         patches = past.reshape(len(past), self.settings.patches, -1)
         stream = self.expand(torch.where(self.mask(len(past), generator)[..., None], self.token, patches)).flatten(1)
-        for inner, outer in zip(self.inner, self.outer, strict=True):
+        for inner, outer in self.blocks:
             hidden = inner(stream).relu()
             if generator is not None and dropout:
                 hidden = hidden * ((torch.rand(hidden.shape, generator=generator) >= dropout) / (1 - dropout))
@@ -45,8 +45,7 @@ class Forecaster(nn.Module):
         stream = lower_linear(self.expand, visible.reshape(-1, len(self.token))).reshape(1, -1)
         if hidden := self.settings.hidden_patches:
             stream = concat([visible.graph.constant(self.expand(self.token).detach().repeat(hidden)), stream], axis=1)
-        for inner, outer in zip(self.inner, self.outer, strict=True):
-            assert isinstance(inner, nn.Linear) and isinstance(outer, nn.Linear)
+        for inner, outer in self.blocks:
             stream = stream + lower_linear(outer, lower_linear(inner, stream).relu())
         weights, bias = (part.detach().numpy()[-self.tags :] for part in (self.head.weight, self.head.bias))
         return stream.dense(weights.T, bias)

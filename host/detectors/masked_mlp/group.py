@@ -89,9 +89,10 @@ class Group:
 
     @property
     def taps(self) -> tuple[float, ...]:
-        """Eq. 2. The sums of Eqs. 3 and 5 cancel in Eq. 7."""
+        """Eq. 2. The sums of Eqs. 3 and 5 cancel in Eq. 7. Taps too far back to count would only cost RAM."""
         back = 2.0 ** np.arange(self.settings.filter_taps) - 1
-        return tuple(np.exp(-0.5 * (back / self.settings.filter_reach) ** 2).astype(np.float32).tolist())
+        weights = np.exp(-0.5 * (back / self.settings.filter_reach) ** 2).astype(np.float32)
+        return tuple(weights[weights > 1e-7].tolist())
 
     def sharpness(self, history: History) -> tuple[float, ...]:
         """1 / 2δ2² of Eq. 4. Unless it is set, δ2 is twice each tag's own noise."""
@@ -108,7 +109,7 @@ class Group:
         settings, span, count = self.settings, self.span, len(self.tags)
         visible = settings.window - settings.hidden_patches * settings.patch
         graph = Graph(visible + settings.horizon, count)
-        # Input and forecast stop at the fences. So the forecast cannot follow a gross fault, nor spread it to other tags.
+        # Input and forecast stop at the fences, so no forecast follows a gross fault or spreads it to other tags.
         past = ((graph.input[:visible] - span.middle) / span.width).maximum(-FENCE).minimum(FENCE)
         forecast = model.lower(past).maximum(-FENCE).minimum(FENCE) * span.width + span.middle
         ratio = abs(graph.input[-1] - forecast) / (settings.knee * typical)
@@ -118,16 +119,16 @@ class Group:
         evidence = (powered + settings.power * ratio.maximum(1).log()) * settings.knee**settings.power
         bands = (Band(count), Band(count, rate_of(settings.half_life)))
         member = Member(self.tags, graph.finish(forecast, evidence), bands, self.decimate)
-        return replace(member, taps=self.taps, sharpness=sharpness) if settings.filter_taps > 1 else member
+        return replace(member, taps=self.taps, sharpness=sharpness) if len(self.taps) > 1 else member
 
 
 def denoise(rows: Floats, taps: tuple[float, ...], sharpness: tuple[float, ...]) -> Floats:
     """The sequential bilateral filter, with copies of the first sample for its history."""
-    return bilateral_filter(np.pad(rows, (((1 << len(taps) - 1) - 1, 0), (0, 0)), "edge"), taps, sharpness)
+    return bilateral_filter(np.pad(rows, ((2 ** (len(taps) - 1) - 1, 0), (0, 0)), "edge"), taps, sharpness)
 
 
 def evidence_of(errors: Floats, settings: MaskedMlpSettings) -> Floats:
-    """Eq. 9 for errors up to the knee. Beyond it the curve goes on as a logarithm, so that a spike is soon forgotten."""
+    """Eq. 9 for errors up to the knee. Beyond it the curve is a logarithm, so that a spike is soon forgotten."""
     ratio, power = errors / settings.knee, settings.power
     evidence: Floats = (np.minimum(ratio, 1) ** power + power * np.log(np.maximum(ratio, 1))) * settings.knee**power
     return evidence
