@@ -16,7 +16,7 @@ from edge.agent.quality import SourceWatch
 from edge.agent.store import StateFolder
 from edge.agent.text import Payload, log, number, timestamp, warn
 from edge.errors import InputError
-from edge.sources import Source, is_replay, open_source
+from edge.sources import Source, is_pipe, is_replay, open_source
 from edge.sources.inbox import Inbox, Sample
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class Agent:
         self._earlier_counts = dict.fromkeys(self.monitor.counts, 0)  # of the models before this one
         self._first_sample = True
         self._pack_problem: str | None = None
-        self._over_budget = False
+        self._over_budget = self._was_connected = False
         self._dropped_before = self.outbox.dropped
         self._state_seq = -1
         self._save_due, self._mend_due, self._health_due, self._score_due = now + SAVE_SECONDS, now, now, now
@@ -81,12 +81,8 @@ class Agent:
         if now >= self._save_due:
             self.save()
         self._check_storage(now)
-        if self._publisher and now >= self._health_due:
-            self._health_due = now + self.config.broker.health_seconds
-            self._publisher.retain("health", self.health())
-        if self._publisher and self._state_seq != self.outbox.seq:
-            self._state_seq = self.outbox.seq
-            self._publisher.retain("state", self.state())
+        if self._publisher:
+            self._publish(self._publisher, now)
 
     def save(self) -> None:
         self._save_due = self._clock() + SAVE_SECONDS
@@ -179,7 +175,7 @@ class Agent:
         return {key: count + self._earlier_counts[key] for key, count in self.monitor.counts.items()}
 
     def _new_source_watch(self) -> SourceWatch | None:
-        if self.replay and self.config.source.url != "-":
+        if self.replay and not is_pipe(self.config.source.url or ""):
             return None
         rate = self.config.source.rate
         period = max(self.config.source.period or self.model.pack.period, 1 / rate if rate else 0)
@@ -199,6 +195,14 @@ class Agent:
         if self._publisher:
             self._publisher.wake()
             log(f"event {event['seq']}: {event['id']} {event['event']}. {event['text']}")
+
+    def _publish(self, publisher: "Publisher", now: float) -> None:
+        if now >= self._health_due or publisher.connected != self._was_connected:
+            self._health_due, self._was_connected = now + self.config.broker.health_seconds, publisher.connected
+            publisher.retain("health", self.health())
+        if self._state_seq != self.outbox.seq:
+            self._state_seq = self.outbox.seq
+            publisher.retain("state", self.state())
 
     def _offer_score(self, publisher: "Publisher", sample: Sample) -> None:
         verdict, now = self.monitor.verdict, self._clock()

@@ -27,7 +27,8 @@ from edge.agent.tls import explain_alert, explain_verification, make_context
 PORTS = {"mqtt": 1883, "mqtts": 8883}
 KEEPALIVE = 30
 LARGEST_PACKET = 1 << 20  # an MQTT 5 broker keeps larger ones from us
-_ANSWER_SECONDS = 15
+_ANSWER_SECONDS = {MQTTv5: 3, MQTTv311: 20}  # some older brokers meet MQTT 5 with silence
+_NO_ANSWER = "the server does not answer as an MQTT broker"
 _WRONG_VERSION, _WRONG_PASSWORD, _NOT_AUTHORIZED, _TAKEN_OVER = 132, 134, 135, 142
 
 
@@ -52,6 +53,7 @@ class Link(Reconnecting):
         self._ringer.setblocking(False)
         self._reason: ReasonCode | None = None  # of the broker's CONNACK or DISCONNECT
         self._socket_error = ""
+        self._unanswered = 0  # subscriptions; the link counts as connected once they are all in place
 
     def on_connect(self, client: Client) -> None:
         """The broker has let us in."""
@@ -68,6 +70,7 @@ class Link(Reconnecting):
 
     def subscribe(self, client: Client, topic: str, *, mark_retained: bool = False) -> None:
         """With `mark_retained`, MQTT 5 flags a retained message even when it is passed on at once."""
+        self._unanswered += 1
         if client.protocol == MQTTv5:
             client.subscribe(topic, options=SubscribeOptions(qos=1, retainAsPublished=mark_retained))
         else:
@@ -87,13 +90,14 @@ class Link(Reconnecting):
 
     def session(self) -> None:
         self._converse(MQTTv5)
-        if not self.connected and (self._reason is None or self._reason.value == _WRONG_VERSION):
-            self._converse(MQTTv311)  # some older brokers hang up on MQTT 5 without a word
+        wrong_version = self._reason is None or self._reason.value == _WRONG_VERSION
+        if wrong_version and not self.connected and not self.stopping.is_set():
+            self._converse(MQTTv311)
         if not self.stopping.is_set():
             raise self._failure()
 
     def _converse(self, protocol: MQTTProtocolVersion) -> None:
-        self._reason, self._socket_error = None, ""
+        self._reason, self._socket_error, self._unanswered = None, "", 0
         client = self._new_client(protocol)
         properties = None
         if protocol == MQTTv5:
@@ -111,10 +115,11 @@ class Link(Reconnecting):
                 connection.close()
 
     def _exchange(self, client: Client) -> None:
-        deadline = monotonic() + _ANSWER_SECONDS
+        deadline = monotonic() + _ANSWER_SECONDS[client.protocol]
         while (connection := client.socket()) and not self.stopping.is_set():
-            if not self.connected and monotonic() > deadline:
-                raise TimeoutError("the server does not answer as an MQTT broker")
+            if not self.connected and monotonic() > deadline + 20 * self._unanswered:
+                self._socket_error = _NO_ANSWER
+                return
             wait = min(max(self.on_turn(client), 0.0), 1.0) if self.connected else 1.0
             if not client.socket():
                 return
@@ -160,14 +165,18 @@ class Link(Reconnecting):
         client.on_log = None
         if isinstance(connection := client.socket(), socket.socket):
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self.established()
         self.on_connect(client)
+        if not self._unanswered:
+            self.established()
 
     def _dropped(self, _client: Client, _data: Any, flags: Any, reason: ReasonCode, _properties: Any) -> None:
         if flags.is_disconnect_packet_from_server:
             self._reason = reason
 
     def _subscribed(self, _client: Client, _data: Any, _mid: int, reasons: list[ReasonCode], _properties: Any) -> None:
+        self._unanswered -= 1
+        if not self._unanswered:
+            self.established()
         if any(reason.is_failure for reason in reasons):
             self.problem = f"{self.name} refuses the subscription. Check its ACL"
             warn(f"{self.problem}.")
@@ -183,6 +192,8 @@ class Link(Reconnecting):
             return Refused(f"{wrong}. Check {role}.username, and {role}.password_file or {password_variable(role)}")
         if self._reason:
             return ConnectionError(f"the connection was refused ({self._reason})")
+        if self._socket_error == _NO_ANSWER:
+            return TimeoutError(_NO_ANSWER)
         if alert := explain_alert(self._socket_error, role):
             return Refused(alert)
         if self._tls:

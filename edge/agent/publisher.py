@@ -1,7 +1,7 @@
 """Takes the outbox, the state and health to the broker."""
 
 from collections.abc import Callable
-from time import monotonic
+from time import monotonic, sleep
 
 from paho.mqtt.client import Client
 from paho.mqtt.reasoncodes import ReasonCode
@@ -51,10 +51,13 @@ class Publisher(Link):
         """What a person must mend before any alarm can be sent."""
         return self.problem if self.refused else self.denial
 
-    @property
-    def settled(self) -> bool:
-        """Whether the broker has all that it will take."""
-        return (not self._outbox or self.denial is not None) and self._delivered == self._retained
+    def settle(self, seconds: float) -> None:
+        """Wait until the broker has all that it will take, but no longer than `seconds`."""
+        deadline = monotonic() + seconds
+        while self.connected and monotonic() < deadline:
+            if (not self._outbox or self.denial) and self._delivered == self._retained:
+                return
+            sleep(0.005)
 
     def on_connect(self, client: Client) -> None:
         self._delivered, self._flight, self._score, self._retry_at = {}, None, None, 0.0

@@ -47,10 +47,9 @@ class Service:
 
     def run(self) -> None:
         """Watch until a replay ends, or until SIGTERM or SIGINT."""
-        signal.signal(signal.SIGTERM, lambda *_: setattr(self, "_stopping", True))
-        signal.signal(signal.SIGINT, lambda *_: setattr(self, "_stopping", True))
-        signal.signal(signal.SIGHUP, lambda *_: setattr(self, "_reloading", True))
         with ExitStack() as cleanup:
+            for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+                cleanup.callback(signal.signal, number, signal.signal(number, self._signalled))
             self._start(cleanup)
             notify_systemd("READY=1")
             self._watch()
@@ -58,6 +57,12 @@ class Service:
                 self._drain(self._publisher)
         if self._inbox.error and not self._stopping:
             raise self._inbox.error
+
+    def _signalled(self, number: int, _frame: object) -> None:
+        if number == signal.SIGHUP:
+            self._reloading = True
+        else:
+            self._stopping = True
 
     def _start(self, cleanup: ExitStack) -> None:
         """Check all that the user gave before anything is written."""
@@ -137,7 +142,9 @@ class Service:
         while not self._stopping and (outbox or not (publisher.connected or publisher.problem) or publisher.hopeless):
             if publisher.hopeless:
                 raise InputError(f"{publisher.hopeless}.")
-            if publisher.problem and not told:
+            if publisher.problem and self._inbox.error:
+                return
+            if publisher.problem and outbox and not told:
                 told = True
                 log(f"the replay has ended, and {len(outbox)} events wait for the broker. Ctrl-C keeps them for later.")
             self._inbox.wait(0.01, for_samples=False)
@@ -155,10 +162,9 @@ class Service:
         if not publisher:
             return
         publisher.retain("state", agent.state())
-        publisher.retain("health", agent.health("down"))
-        deadline = monotonic() + _FAREWELL
-        while publisher.connected and not publisher.settled and monotonic() < deadline:
-            publisher.stopping.wait(0.01)
+        for status in ("up", "down"):
+            publisher.retain("health", agent.health(status))
+            publisher.settle(_FAREWELL)
         publisher.stop()
         if agent.outbox:
             log(f"{len(agent.outbox)} unsent events stay in {self._config.state_folder}, for the next start")

@@ -26,7 +26,7 @@ class Viewer:
             return []  # someone has removed a retained message
         try:
             lines = self._read(device, leaf, decode(content), content, retained)
-        except (ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError, AttributeError):
             warn(f"a message on {topic[:200]} is not from a plantwatch agent.")
             return []
         return [printable(line[:_LONGEST_LINE]) for line in lines]

@@ -1,6 +1,7 @@
 """Sources turn a file, a broker or a PLC into samples. They only ever read, and are imported only when chosen."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Protocol
 
 from edge.agent.config import Config
@@ -21,6 +22,11 @@ class Source(Protocol):
 
 def is_replay(config: Config) -> bool:
     return "://" not in (config.source.url or "")
+
+
+def is_pipe(path: str) -> bool:
+    """Whether a replay's rows may be coming live."""
+    return path == "-" or Path(path).is_fifo() or Path(path).is_char_device()
 
 
 def open_source(config: Config, tags: Sequence[str], period: float, inbox: Inbox) -> Source:

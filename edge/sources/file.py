@@ -1,11 +1,13 @@
 """Replays a CSV file, or standard input."""
 
 from collections.abc import Sequence
+from itertools import chain, islice
 from threading import Event, Thread
 from time import monotonic
 
 from edge.agent.config import SourceConfig
 from edge.replay import read_samples
+from edge.sources import is_pipe
 from edge.sources.inbox import Inbox, Sample, seconds_of
 
 
@@ -16,7 +18,10 @@ class FileSource:
         self._path = config.url or "-"
         self.name = "standard input" if self._path == "-" else self._path
         self.problem: str | None = None
-        self._tags, self._period, self._rate, self._inbox = tags, period, config.rate, inbox
+        self._rate, self._inbox = config.rate, inbox
+        self._rows = read_samples(self._path, tags, period)
+        if not is_pipe(self._path):  # so that a wrong file is refused before anything else has happened
+            self._rows = chain(list(islice(self._rows, 1)), self._rows)
         self._stopping = Event()
 
     def start(self) -> None:
@@ -28,7 +33,7 @@ class FileSource:
     def _run(self) -> None:
         due = monotonic()
         try:
-            for time, values in read_samples(self._path, self._tags, self._period):
+            for time, values in self._rows:
                 if self._rate:
                     self._stopping.wait(min(due - monotonic(), 86_400))
                     due = max(due + 1 / self._rate, monotonic() - 1)
