@@ -56,7 +56,7 @@ def describe_networks(pack: Pack) -> str:
         "## Alarm",
         f"Raise it after {alarm.on_delay} scores in a row above the threshold, {pack.spot_state.threshold:.7g}.\n"
         f"Clear it after {alarm.off_delay} in a row at or below the threshold less {alarm.deadband:.7g}.\n"
-        f"plantwatch also lets the threshold follow the scores, between {pack.spot.floor:.7g} and {pack.spot.ceiling:.7g}.",
+        f"plantwatch also lets the threshold adapt, between {pack.spot.floor:.7g} and {pack.spot.ceiling:.7g}.",
     ]
     return "\n\n".join(parts) + "\n"
 

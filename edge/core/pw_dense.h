@@ -10,6 +10,7 @@ typedef struct {
     const float *bias, *scale;
     const void *weights;
     uint32_t inputs, cols;
+    bool after_relu;
 } layer;
 
 /* One tile's size, which is a constant wherever it is used. A narrow tile splits its inputs into `strands`, so that
@@ -31,6 +32,36 @@ SPECIALIZED void accumulate(vec *sums, const float *x, uint32_t inputs, const vo
     }
 }
 
+SPECIALIZED void accumulate_all(vec *sums, const float *x, uint32_t inputs, const uint8_t *weights, size_t stride,
+                                tiling tile)
+{
+    const unsigned count = tile.rows * tile.vectors;
+    for (uint32_t left = inputs / tile.strands; left; left--) {
+        UNROLLED for (unsigned s = 0; s < tile.strands; s++, weights += stride)
+            accumulate(sums + s * count, x++, inputs, weights, tile);
+    }
+    for (uint32_t left = inputs % tile.strands; left; left--, weights += stride)
+        accumulate(sums, x++, inputs, weights, tile);
+    UNROLLED for (unsigned i = count; i < count * tile.strands; i++) sums[i % count] += sums[i];
+}
+
+#if LANES > 1
+/* After a ReLU about half of the inputs are 0. Going by a mask of the others takes no branch for each input. */
+SPECIALIZED void accumulate_nonzero(vec *sums, const float *x, uint32_t inputs, const uint8_t *weights, size_t stride,
+                                    tiling tile)
+{
+    for (uint32_t first = 0; first < inputs; first += 64) {
+        uint64_t nonzero = 0;
+        for (uint32_t i = first; i < inputs && i < first + 64; i += LANES)
+            nonzero |= (uint64_t)v_true_lanes(v_load_some(x + i, inputs - i) != 0.0f) << (i - first);
+        for (; nonzero; nonzero &= nonzero - 1) {
+            size_t i = first + (size_t)__builtin_ctzll(nonzero);
+            accumulate(sums, x + i, inputs, weights + i * stride, tile);
+        }
+    }
+}
+#endif
+
 SPECIALIZED void dense_tile(const layer *of, const float *x, float *y, uint32_t col, tiling tile)
 {
     const unsigned count = tile.rows * tile.vectors;
@@ -40,13 +71,12 @@ SPECIALIZED void dense_tile(const layer *of, const float *x, float *y, uint32_t 
     vec sums[MOST_SUMS];
     UNROLLED for (unsigned i = 0; i < count * tile.strands; i++) sums[i] = v_all(0);
 
-    for (uint32_t left = inputs / tile.strands; left; left--) {
-        UNROLLED for (unsigned s = 0; s < tile.strands; s++, weights += stride)
-            accumulate(sums + s * count, x++, inputs, weights, tile);
-    }
-    for (uint32_t left = inputs % tile.strands; left; left--, weights += stride)
-        accumulate(sums, x++, inputs, weights, tile);
-    UNROLLED for (unsigned i = count; i < count * tile.strands; i++) sums[i % count] += sums[i];
+#if LANES > 1
+    if (tile.int8 && tile.vectors == 8 && of->after_relu) /* a float weight might be infinite */
+        accumulate_nonzero(sums, x, inputs, weights, stride, tile);
+    else
+#endif
+        accumulate_all(sums, x, inputs, weights, stride, tile);
 
     UNROLLED for (unsigned v = 0; v < tile.vectors; v++, col += LANES) {
         uint32_t left = v + 1 < tile.vectors ? LANES : cols - col;
@@ -87,15 +117,15 @@ SPECIALIZED void dense_rows(const layer *of, const float *x, float *y, uint32_t 
     }
 }
 
-OUTLINED void dense_float(const pw_node *node, const float *data, const float *x, uint32_t inputs, float *y)
+OUTLINED void dense_float(const pw_node *node, const float *data, const pw_node *operand, const float *x, float *y)
 {
-    const layer of = {data, NULL, data + node->cols, inputs, node->cols};
+    const layer of = {data, NULL, data + node->cols, operand->cols, node->cols, false};
     dense_rows(&of, x, y, node->rows, false);
 }
 
-OUTLINED void dense_int8(const pw_node *node, const float *data, const float *x, uint32_t inputs, float *y)
+OUTLINED void dense_int8(const pw_node *node, const float *data, const pw_node *operand, const float *x, float *y)
 {
-    const layer of = {data, data + node->cols, data + 2 * node->cols, inputs, node->cols};
+    const layer of = {data, data + node->cols, data + 2 * node->cols, operand->cols, node->cols, operand->op == PW_RELU};
     dense_rows(&of, x, y, node->rows, true);
 }
 
@@ -109,13 +139,17 @@ SPECIALIZED vec seeded_weights(uvec words, unsigned index)
 }
 #else
 #define SEEDED_UNIT 1.0f
-SPECIALIZED vec seeded_weights(uvec words, unsigned index) { return v_from_int((ivec)(words << (24 - 8 * index)) >> 24); }
+SPECIALIZED vec seeded_weights(uvec words, unsigned index)
+{
+    return v_from_int((ivec)(words << (24 - 8 * index)) >> 24);
+}
 #endif
 
 /* Each lane makes one word for each input, and so serves four neighbouring columns. */
-OUTLINED void dense_seeded(const pw_node *node, const float *data, const float *x, uint32_t inputs, float *y)
+OUTLINED void dense_seeded(const pw_node *node, const float *data, const pw_node *operand, const float *x, float *y)
 {
-    const uint32_t cols = node->cols, seed = *(const uint32_t *)(data + 1), step = (cols + 3) / 4 * PW_SEED_STEP;
+    const uint32_t inputs = operand->cols, cols = node->cols;
+    const uint32_t seed = *(const uint32_t *)(data + 1), step = (cols + 3) / 4 * PW_SEED_STEP;
     for (uint32_t row = 0; row < node->rows; row++, x += inputs, y += cols) {
         for (uint32_t col = 0; col < cols; col += 4 * LANES) {
             uvec counter = {0};

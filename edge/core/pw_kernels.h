@@ -19,13 +19,14 @@ static const float *run(const pw_network *network, float *scratch)
         const pw_node *first = nodes + node->a, *second = nodes + node->b;
         const float *a = values_of(first, data, scratch);
         float *out = scratch + node->place;
+#define DENSE node, (const float *)(data + node->arg), first, a, out
 #define UNARY a, out, pw_cells(node)
 #define BINARY node, first, a, second, values_of(second, data, scratch), out
 #define REDUCE node, first, a, out
         switch (node->op) {
-        case PW_DENSE: dense_float(node, (const float *)(data + node->arg), a, first->cols, out); break;
-        case PW_DENSE_INT8: dense_int8(node, (const float *)(data + node->arg), a, first->cols, out); break;
-        case PW_DENSE_SEEDED: dense_seeded(node, (const float *)(data + node->arg), a, first->cols, out); break;
+        case PW_DENSE: dense_float(DENSE); break;
+        case PW_DENSE_INT8: dense_int8(DENSE); break;
+        case PW_DENSE_SEEDED: dense_seeded(DENSE); break;
         CASE(PW_RELU, unary, UNARY)
         CASE(PW_TANH, unary, UNARY)
         CASE(PW_SIGMOID, unary, UNARY)

@@ -74,7 +74,7 @@ OUTLINED float within_a_turn(float x)
 static inline vec v_cos(vec x)
 {
     const float reach = 8192; /* of the three-part pi below */
-    if (v_any(v_abs(x) > reach))
+    if (v_true_lanes(v_abs(x) > reach))
         for (int lane = 0; lane < LANES; lane++)
             if (fabsf(LANE(x, lane)) > reach) LANE(x, lane) = within_a_turn(LANE(x, lane));
     vec rounded = v_fma(x, v_all(0.318309886f), v_all(ROUNDER)), half_turns = rounded - ROUNDER;

@@ -50,7 +50,7 @@ SPECIALIZED vec v_all(float value) { return value; }
 SPECIALIZED vec v_load(const float *from) { return *from; }
 SPECIALIZED void v_store(float *to, vec value) { *to = value; }
 SPECIALIZED vec v_pick(ivec condition, vec yes, vec no) { return condition ? yes : no; }
-SPECIALIZED bool v_any(ivec condition) { return condition; }
+SPECIALIZED uint32_t v_true_lanes(ivec condition) { return (uint32_t)condition; } /* a bit for each lane */
 SPECIALIZED vec v_from_int(ivec value) { return (float)value; }
 SPECIALIZED vec v_load_bytes(const int8_t *from) { return *from; }
 SPECIALIZED vec v_sqrt(vec x) { return sqrtf(x); }
@@ -76,7 +76,7 @@ SPECIALIZED void v_store(float *to, vec value) { *(unaligned_vec *)to = value; }
 #define INSTRUCTION_SET "avx2"
 SPECIALIZED vec v_all(float value) { return _mm256_set1_ps(value); }
 SPECIALIZED vec v_pick(ivec condition, vec yes, vec no) { return _mm256_blendv_ps(no, yes, (__m256)condition); }
-SPECIALIZED bool v_any(ivec condition) { return _mm256_movemask_ps((__m256)condition); }
+SPECIALIZED uint32_t v_true_lanes(ivec condition) { return (uint32_t)_mm256_movemask_ps((__m256)condition); }
 SPECIALIZED vec v_from_int(ivec value) { return _mm256_cvtepi32_ps((__m256i)value); }
 SPECIALIZED vec v_sqrt(vec x) { return _mm256_sqrt_ps(x); }
 SPECIALIZED vec v_fma(vec a, vec b, vec c) { return _mm256_fmadd_ps(a, b, c); }
@@ -90,7 +90,7 @@ SPECIALIZED vec v_load_bytes(const int8_t *from)
 #define INSTRUCTION_SET "sse2"
 SPECIALIZED vec v_all(float value) { return _mm_set1_ps(value); }
 SPECIALIZED vec v_pick(ivec mask, vec yes, vec no) { return (vec)((mask & (ivec)yes) | (~mask & (ivec)no)); }
-SPECIALIZED bool v_any(ivec condition) { return _mm_movemask_ps((__m128)condition); }
+SPECIALIZED uint32_t v_true_lanes(ivec condition) { return (uint32_t)_mm_movemask_ps((__m128)condition); }
 SPECIALIZED vec v_from_int(ivec value) { return _mm_cvtepi32_ps((__m128i)value); }
 SPECIALIZED vec v_sqrt(vec x) { return _mm_sqrt_ps(x); }
 SPECIALIZED vec v_fma(vec a, vec b, vec c) { return a * b + c; }
@@ -105,7 +105,12 @@ SPECIALIZED vec v_load_bytes(const int8_t *from)
 #define INSTRUCTION_SET "neon"
 SPECIALIZED vec v_all(float value) { return (vec)vdupq_n_f32(value); }
 SPECIALIZED vec v_pick(ivec mask, vec yes, vec no) { return (vec)((mask & (ivec)yes) | (~mask & (ivec)no)); }
-SPECIALIZED bool v_any(ivec condition) { return condition[0] | condition[1] | condition[2] | condition[3]; }
+SPECIALIZED uint32_t v_true_lanes(ivec condition)
+{
+    uint32x4_t bits = (uint32x4_t)((uvec)condition & (uvec){1, 2, 4, 8});
+    uint32x2_t pairs = vorr_u32(vget_low_u32(bits), vget_high_u32(bits));
+    return vget_lane_u32(vpadd_u32(pairs, pairs), 0);
+}
 SPECIALIZED vec v_from_int(ivec value) { return (vec)vcvtq_f32_s32((int32x4_t)value); }
 SPECIALIZED vec v_load_bytes(const int8_t *from)
 {
