@@ -23,11 +23,12 @@ PEAK_SHARE = 0.02  # of the observations, when there are plenty
 WANTED_PEAKS = 40
 CAPACITY = 256
 FEWEST_SCORES = 20
-ON_DELAY, OFF_DELAY = 2, 3
+ON_DELAY, OFF_DELAY = 2, 2
 SATURATION = 8.0  # of smoothed standard scores
 _HIGHEST_START, _HIGHEST_CEILING = 0.85, 0.93  # as shares of it: a saturated score must always alarm
-_FALL, _RISE = 0.15, 0.75  # how far SPOT may move the threshold, as shares of its height above the level
-_DEADBAND = 0.35  # of the way from a usual score to the threshold
+# How far SPOT may lower and raise the threshold, as shares of its height above the level.
+_ROOM, _STANDARD_ROOM = (0.4, 1.0), (0.15, 0.75)
+_DEADBAND = 0.45  # of the way from a usual score to the threshold
 _FARTHEST_PEAK = 15  # times the median peak; an exponential tail passes that once in 30,000 peaks
 
 
@@ -76,7 +77,7 @@ class Tail:
 def fit_tail(observations: NDArray[np.float64], risk: float, independent: float) -> Tail:
     """The tail of `observations`, which are worth `independent` independent ones.
 
-    The fewer they are, the lower the level, the nearer the tail is held to an exponential one, and the wider the margin.
+    The fewer they are, the lower the level, the nearer the tail is held to an exponential, and the wider the margin.
     """
     share = min(max(PEAK_SHARE, WANTED_PEAKS / independent, 4 * risk), 0.5)
     level = float(np.quantile(observations, 1 - share))
@@ -92,16 +93,19 @@ def fit_tail(observations: NDArray[np.float64], risk: float, independent: float)
     return Tail(level, share, shape, float(sample.mean()) * (1 - shape) * (1 + 1 / sqrt(peaks)), peaks)
 
 
-def start_spot(tail: Tail, risk: float, highest: float = inf) -> tuple[SpotSettings, SpotState]:
-    """SPOT whose ring holds the quantiles of `tail`, which live peaks then replace."""
+def start_spot(tail: Tail, risk: float, standard: bool = False) -> tuple[SpotSettings, SpotState]:
+    """SPOT whose ring holds the quantiles of `tail`, which live peaks then replace.
+
+    A threshold for `standard` scores rests on more than the tail, and gets less room to move.
+    """
     threshold = tail.limit(risk)
     reach = threshold - tail.level
     count = int(np.clip(tail.peaks, CAPACITY // 2, CAPACITY))
     order = np.argsort(np.arange(count) * 0.618034 % 1)  # so that the oldest peaks are a fair sample
     ring = np.array([tail_excess(tail.shape, tail.scale, (i + 0.5) / count) for i in order], np.float32)
-    settings = SpotSettings(
-        tail.level, risk, threshold - _FALL * reach, min(threshold + _RISE * reach, highest), CAPACITY
-    )
+    fall, rise = _STANDARD_ROOM if standard else _ROOM
+    ceiling = min(threshold + rise * reach, _HIGHEST_CEILING * SATURATION if standard else inf)
+    settings = SpotSettings(tail.level, risk, threshold - fall * reach, ceiling, CAPACITY)
     return settings, SpotState(threshold, count / tail.share, tuple(ring.tolist()))
 
 
@@ -149,7 +153,7 @@ def calibrate(
                 "highest. Label them, or expect more alarms than that."
             )
         tail = tail.through(min(threshold, _HIGHEST_START * SATURATION), risk)
-    spot, state = start_spot(tail, risk, _HIGHEST_CEILING * SATURATION if tests else inf)
+    spot, state = start_spot(tail, risk, standard=tests > 0)
     way = max(state.threshold - float(np.median(sustained)), 0)
     deadband = _DEADBAND * way if options.deadband is None else options.deadband
     return Calibration(spot, state, replace(alarm, deadband=deadband), tuple(notes))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field
+from pydantic import Field, TypeAdapter, ValidationError
 
 import configs
 from edge.alarm import MAX_ON_DELAY
@@ -50,6 +50,7 @@ class Config:
     data: ReadOptions = field(default_factory=ReadOptions)
     alarm: AlarmOptions = field(default_factory=AlarmOptions)
     detectors: Mapping[str, Settings] = field(default_factory=dict)
+    stages: Mapping[str, Sequence[str]] = field(default_factory=dict)  # tags or patterns, by stage group
 
     @property
     def detector_names(self) -> list[str]:
@@ -60,13 +61,14 @@ class Config:
     def as_dict(self) -> dict[str, Any]:
         """JSON in the layout of the config file."""
         sections = {"data": self.data, "alarm": self.alarm, **self.detectors}
-        return self.run.model_dump(mode="json") | {name: s.model_dump(mode="json") for name, s in sections.items()}
+        dumped = {name: section.model_dump(mode="json") for name, section in sections.items()}
+        return self.run.model_dump(mode="json") | dumped | {"stages": dict(self.stages)}
 
 
 def make_config(values: Mapping[str, Any] | None = None) -> Config:
     """Validate settings laid out as in the config file."""
     values = dict(values or {})
-    known = (*RunSettings.model_fields, "data", "alarm", *NAMES)
+    known = (*RunSettings.model_fields, "data", "alarm", "stages", *NAMES)
     for key in values:
         if key not in known:
             nested = [f"{s}.{k}" for s, t in (("data", ReadOptions), ("alarm", AlarmOptions)) for k in t.model_fields]
@@ -79,11 +81,19 @@ def make_config(values: Mapping[str, Any] | None = None) -> Config:
         ReadOptions.parse(values.get("data", {}), "data"),
         AlarmOptions.parse(values.get("alarm", {}), "alarm"),
         {name: detector_class(name).settings_type.parse(values[name], name) for name in NAMES if name in values},
+        _parse_stages(values.get("stages", {})),
     )
     for name in config.detector_names:
         if name not in NAMES:
             raise InputError(f"there is no detector {name!r}. {suggest(name, ('all', 'edge', *NAMES))}")
     return config
+
+
+def _parse_stages(section: Any) -> dict[str, list[str]]:
+    try:
+        return TypeAdapter(dict[str, list[str]]).validate_python(section)
+    except ValidationError as error:
+        raise InputError('each key of [stages] lists tags or patterns, such as intake = ["*1??", "FIT201"].') from error
 
 
 def load_config(

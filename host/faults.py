@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 KINDS = ("step", "drift", "stuck", "noise", "replay", "relation")
+Series = NDArray[np.floating[Any]]
 
 
-def inject(kind: str, values: NDArray[Any], size: float, other: NDArray[Any], rng: np.random.Generator) -> NDArray[Any]:
+def inject(kind: str, values: Series, size: float, other: Series, rng: np.random.Generator) -> Series:
     """What a faulty sensor would give in place of `values`.
 
     `size`, in the units of `values`, matters to a step, a drift and noise. `other` is the same tag at another time.
@@ -25,5 +26,5 @@ def inject(kind: str, values: NDArray[Any], size: float, other: NDArray[Any], rn
         case "replay":
             return other[: len(values)].copy()
         case "relation":  # it moves as much as before, but against the tags that it used to follow
-            return np.subtract(2 * values[0], values)
+            return float(2 * values[0]) - values
     raise ValueError(f"there is no fault {kind!r}")

@@ -1,6 +1,6 @@
 """A history: a table scaled and filled, as detectors learn from it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,6 +31,7 @@ class History:
     labels: NDArray[np.int8] | None = None
     period: float = 0.0
     starts: tuple[int, ...] = (0,)  # as in Table
+    stages: Mapping[str, Sequence[str]] | None = None  # the user's stage groups, for host.stages
 
     def __len__(self) -> int:
         return sum(stop - start for start, stop in self.stretches)

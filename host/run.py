@@ -68,6 +68,7 @@ class Run:
     left_out: Mapping[str, str] = field(default_factory=dict)  # why, for each detector that was not trained
     fingerprints: Mapping[str, str] = field(default_factory=dict)  # SHA-256 of the table, and of each file
     simulated: bool = False
+    notes: tuple[str, ...] = ()  # what was left out of the history
 
     def pick(self, name: str | None = None) -> Trained:
         """The detector called `name`, or the one to deploy."""
@@ -125,6 +126,7 @@ def save_run(run: Run, folder: str | Path) -> None:
         "format": VERSION,
         **{key: getattr(run, key) for key in ("config", "period", "default", "left_out", "fingerprints", "simulated")},
         "tags": [asdict(tag) for tag in run.tags],
+        "notes": run.notes,
         "units": run.normal.units,
         "normal": store("normal", "npz", _encode_arrays(arrays)),
         "detectors": {
@@ -199,7 +201,7 @@ def _decode_run(folder: Path, index: dict[str, Any]) -> Run:
         tuple(tag.name for tag in tags), arrays["values"], period=period, starts=starts, units=index["units"]
     )
     rest = {key: index[key] for key in ("default", "left_out", "fingerprints", "simulated")}
-    return Run(index["config"], tags, period, normal, trained, **rest)
+    return Run(index["config"], tags, period, normal, trained, **rest, notes=tuple(index["notes"]))
 
 
 def _decode_calibration(entry: dict[str, Any]) -> Calibration:

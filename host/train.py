@@ -50,6 +50,7 @@ def _train(config: Config) -> None:
     else:
         print_notes(["no --data was given, so this trains on the demo plant, a simulated water works."])
         table, test = demo_plant.normal_period(), demo_plant.labelled_period()
+    print_notes(table.notes)
 
     run = _train_with_progress(table, config, test)
     fingerprints = {**run.fingerprints, **{name: _file_hash(name) for name in files if Path(name).is_file()}}
@@ -57,16 +58,11 @@ def _train(config: Config) -> None:
     save_run(run, out)
     write_training_report(out / "report.html", run, table, test)
 
-    print_notes(table.notes)
-    print_notes(f"{tag} has no value in the normal rows, and is left out." for tag in _unused(table, run))
+    print_notes(run.notes)
     print_notes(f"{name}: {note}" for name, trained in run.trained.items() for note in trained.notes)
     print_notes(f"{name} was left out: {reason}" for name, reason in run.left_out.items())
     print_notes(run.pick().model.calibration.notes)
     _print_results(run, config, out)
-
-
-def _unused(table: Table, run: Run) -> list[str]:
-    return [tag for tag in table.tags if tag not in run.normal.tags]
 
 
 def _file_hash(name: str) -> str:

@@ -9,6 +9,7 @@ from math import ceil
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 from threadpoolctl import threadpool_limits
 
 from edge.budget import load_budget
@@ -23,8 +24,9 @@ from host.jobs import Outcome, run_jobs
 from host.metrics import Evaluation, evaluate
 from host.run import Run, Trained, encode_scorer
 from host.scoring import Model, judge, trace_table
+from host.screening import screen
 from host.sensitivity import measure_sensitivity
-from host.table import FAULT, UNLABELLED, Table
+from host.table import FAULT, UNLABELLED, Table, runs_of
 
 TrainingProgress = Callable[[str, float], None]  # a detector's name, and the share of it that is done
 _CALIBRATION_CELLS = 6_000_000  # of normal rows kept in a run
@@ -40,7 +42,11 @@ def train(
     """
     config = config or Config()
     false_alarm_rate(config.alarm, table.period)  # a wrong setting should not wait for the training
-    history = make_history(table)
+    table, notes = screen(table)
+    history = replace(make_history(table), stages=config.stages)
+    notes += [
+        f"{tag} has no value in the normal rows, and is left out." for tag in table.tags if tag not in history.names
+    ]
     table = table.select(history.names)
 
     detectors, left_out = _enlist(config, history)
@@ -81,7 +87,15 @@ def train(
     default = min(trained, key=lambda name: (not trained[name].deployable, NAMES.index(name)))
     fingerprint = hashlib.sha256(np.ascontiguousarray(table.values).data).hexdigest()
     return Run(
-        resolved.as_dict(), history.tags, table.period, normal, trained, default, left_out, {"(values)": fingerprint}
+        resolved.as_dict(),
+        history.tags,
+        table.period,
+        normal,
+        trained,
+        default,
+        left_out,
+        {"(values)": fingerprint},
+        notes=tuple(notes),
     )
 
 
@@ -176,15 +190,18 @@ def _newest_normal_rows(table: Table, history: History) -> tuple[Table, np.typin
     return Table(table.tags, table.values[rows], period=table.period, starts=starts, units=table.units), rows
 
 
+def _lead(fitted: Fitted) -> int:
+    """Rows that warm a model up and let its smoothing settle."""
+    return (fitted.model.warm_up if isinstance(fitted.model, Pipeline) else 100) + 10 * fitted.memory
+
+
 def _held_out_scores(
     detector: Detector[Any], fitted: Fitted, history: History, normal: Table, rows: np.typing.NDArray[np.intp]
 ) -> Floats:
     if fitted.held_out is not None:
         return fitted.held_out[rows]
     unseen = int(np.searchsorted(rows, _training_part(detector, history).stretches[-1][1]))
-    # Earlier rows only warm the model up.
-    lead = fitted.model.warm_up if isinstance(fitted.model, Pipeline) else 0
-    first = max(unseen - lead - 10 * fitted.memory - 100, 0)
+    first = max(unseen - _lead(fitted), 0)
     scores = np.full(len(rows), np.nan, np.float32)
     scores[unseen:] = trace_table(fitted.model, history.tags, normal.rows(first)).score[unseen - first :]
     return scores
@@ -204,8 +221,11 @@ def _own_quality(model: Model, fitted: Fitted, table: Table, history: History) -
     labels = table.labels.copy()
     for start, stop in history.between(0, 1 - Detector.holdout).stretches:
         labels[start:stop] = UNLABELLED
-    score = trace_table(model.scorer, model.tags, table).score
-    if fitted.held_out is not None:
-        score = np.where(np.isnan(fitted.held_out), score, fitted.held_out)
+    score = np.full(len(table), np.nan, np.float32) if fitted.held_out is None else fitted.held_out.copy()
+    wanted = np.isnan(score) & (labels != UNLABELLED)
+    lead = _lead(fitted)
+    for start, stop in runs_of(maximum_filter1d(wanted, 2 * lead + 1)):
+        part = trace_table(model.scorer, model.tags, table.rows(start, stop)).score
+        score[start:stop] = np.where(np.isnan(score[start:stop]), part, score[start:stop])
     _, alarm = judge(score, table.starts, model.calibration)
     return evaluate(score, alarm, labels, table.period, table.starts)

@@ -61,7 +61,7 @@ class _MemberState:
         self._unfiltered = np.zeros((max(member.filter_rows - 1, 0), width), np.float32)
         self._undecimated = np.zeros((0, width), np.float32)
         self._window = np.zeros((0, width), np.float32)
-        self._smoothed = self._rest.copy()
+        self._smoothed: Floats = self._rest.copy()
 
     def move_history(self, sample: Floats, returning: Flags) -> None:
         """Shift the past of the tags that are `returning`, so that it ends at their value in `sample`."""

@@ -42,7 +42,8 @@ class Linear(Detector[LinearSettings]):
         score = (error.dense(inverse_root(covariance)).square().sum(axis=1) + 1e-3).log()
         # What is left of each tag's error once the other tags' errors have explained what they can.
         own = error.dense(precision / np.diag(precision))
-        blame = (own.square() * np.diag(precision) + 1).log().square()
+        # A lasting offset spreads through the forecast to other tags, but only the faulty one leaves its range.
+        blame = ((own.square() * np.diag(precision) + 1) * (newest.square() + 1)).log().square().square()
         rest = float(np.log(np.trace(precision @ residual) + 1e-3))
         pipeline = single_member(history.tags, newest - own, score, blame, rate_of(settings.half_life), rest)
         return Fitted(pipeline, memory=max(1, round(2 * settings.half_life)))

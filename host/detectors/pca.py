@@ -41,9 +41,12 @@ class Pca(Detector[PcaSettings]):
         graph = Graph(1, len(history.tags))
         code = graph.input.dense(axes, -moments.mean @ axes)
         expected = code.dense(axes.T, moments.mean)
-        q_parts = (graph.input - expected).square() * (1 / q_limit)
-        t2_parts = code.dense((axes / np.sqrt(variances * t2_limit)).T).square()
-        score = (q_parts.sum(axis=1).maximum(t2_parts.sum(axis=1)) + 1e-3).log()
+        residual, weights = graph.input - expected, 1 / (variances * t2_limit)
+        q, t2 = residual.square().sum(axis=1) * (1 / q_limit), (code.square() * weights).sum(axis=1)
+        score = (q.maximum(t2) + 1e-3).log()
+        # Reconstruction-based contributions (Alcala and Qin, 2009): how much of Q + T² goes if one tag is corrected.
+        pull = residual * (1 / q_limit) + code.dense((axes * weights).T)
+        blame = pull.square() * (1 / ((1 - (axes**2).sum(axis=1)) / q_limit + axes**2 @ weights))
         half_life = self.settings.half_life
-        pipeline = single_member(history.tags, expected, score, q_parts + t2_parts, rate_of(half_life), rest=-1.0)
+        pipeline = single_member(history.tags, expected, score, blame, rate_of(half_life), rest=-1.0)
         return Fitted(pipeline, (f"{kept} of {len(history.tags)} components",), max(1, round(2 * half_life)))

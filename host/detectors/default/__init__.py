@@ -46,7 +46,7 @@ class Default(Detector[DefaultSettings]):
         return 100
 
     def companions(self, history: History) -> tuple[str, ...]:
-        """A guest's tail is only known from its held-out rows, so there must be enough of them to confirm the budget."""
+        """A guest's tail is only known from its held-out rows, so they must be enough to confirm the budget."""
         if not self.settings.guests:
             return ()
         confirmable = len(history) * Detector.holdout * false_alarm_rate(AlarmOptions(), history.period) >= 1

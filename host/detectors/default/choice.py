@@ -24,7 +24,7 @@ EXTRA = (
     *(View(kind, 16) for kind in ("relation", "unrest", "level", "bias")),
     *(View("unrest", 1), View("bias", 1), View("joint", 8)),
 )
-MARGIN = 0.03  # of merit, that a larger model must gain: well above what another seed would change
+MARGIN = 0.02  # of merit, that a larger model must gain: about five more of the injected faults
 MEMORY = 8
 _LOOKS_PER_HALF_LIFE = 50  # rows of history that a view needs, to know its own spread
 _MOST_ROWS = 250_000  # of held-out scores, for comparing candidates
@@ -104,7 +104,7 @@ def survey(history: History, lags: int, trials: Trials, progress: Progress) -> t
     core = Core(
         history.tags, lags, residuals.whole, noise, pace, Drift.allowed_by(history), scales[BASE[0]], scales[BASE[2]]
     )
-    candidates = [Candidate("stuck values", None, 0, held_out[0], scores[0])]
+    candidates = [Candidate("stuck values", None, 1, held_out[0], scores[0])]
     for number, (view, scaled) in enumerate(scales.items(), start=1):
         candidates.append(Candidate(view.name, scaled, len(scaled.centre), held_out[number], scores[number]))
     return core, candidates

@@ -1,4 +1,4 @@
-"""The default model as a pipeline: one member for all the views, the guests' members, and the network that fuses them."""
+"""The default model as a pipeline: one member for all the views, the guests' members, and their fusion."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from math import sqrt
 
 import numpy as np
 
-from edge.pipeline import VALUE_LIMIT, Band, Member, Pipeline, Tag
+from edge.pipeline import Band, Member, Pipeline, Tag
 from host.calibration import DAY, DEFAULT_RATE, SATURATION
 from host.detectors.default.residuals import Maps
 from host.detectors.default.stuck import STILL
@@ -21,7 +21,8 @@ _FOLLOW_GATE = 4.0  # the standard score from which a baseline holds still; thre
 _FOLLOW_REACH = 1.2  # standard scores of drift allowed for each step of √(a day / the history's length) beyond 1
 _COUNTING_RATE = 1e-6  # a band this slow adds up its input
 _BLAME_HALF_LIFE = 2.0
-_BLAME_BY_SCORE, _BLAME_BY_SIZE = 0.5, 0.4
+_BLAME_BY_SCORE, _BLAME_BY_SIZE = 0.75, 0.4
+_STATE_EXCUSE = 10.0  # taken off the size of an on-off tag that is in the state which the others imply
 
 
 @dataclass(frozen=True)
@@ -111,12 +112,18 @@ def _member(core: Core, views: Sequence[Scaled]) -> Member:
     relation = level.dense(maps.relate, maps.relate_bias)
     energy = error.dense(maps.whiten).square().sum(axis=1)
 
+    watched = level, relation, surprise, energy, core.noise.damping
+
     def standard(scaled: Scaled) -> Value:
-        return (evidence(scaled.view.kind, level, relation, surprise, energy) - scaled.centre) * (1 / scaled.spread)
+        seen: Value = evidence(scaled.view.kind, *watched)
+        return (seen - scaled.centre) * (1 / scaled.spread)
 
     off_relation, off_level = standard(core.relation), standard(core.level)
-    size = evidence("unrest", level, relation, surprise, energy)
+    size = evidence("unrest", *watched)
     size = size + ((abs(off_relation) + 1) * (abs(off_level) + 1)).log() * 2
+    if core.noise.switch.any():
+        quarter = np.where(core.noise.switch > 0, core.noise.switch / 4, 1)
+        size = size - (1 - abs(relation) * (1 / quarter)).relu() * (_STATE_EXCUSE * (core.noise.switch > 0))
     # Any movement throws the count of still samples far below 0, where its band clips it.
     moved = (abs(level - graph.input[-2]) - STILL).relu() * (1e3 / STILL / _COUNTING_RATE)
     outputs = (
@@ -129,7 +136,7 @@ def _member(core: Core, views: Sequence[Scaled]) -> Member:
     )
     bands = (
         Band(3 * count),
-        Band(count, rate_of(_BLAME_HALF_LIFE), low=0, high=VALUE_LIMIT),
+        Band(count, rate_of(_BLAME_HALF_LIFE)),
         Band(count, _COUNTING_RATE, low=0, high=SATURATION),
         *(_band(scaled, core.drift) for scaled in views),
     )

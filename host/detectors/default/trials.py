@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import log
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,7 +17,7 @@ _LONGEST_FAULT = 60  # samples
 _SIZES = (0.5, 8.0)  # in the tag's standard deviations, drawn evenly in the logarithm
 _TRIALS = 240
 _BATCH_CELLS = 1 << 21
-_LINGER_COST = 2.0  # a normal row in alarm after the fault weighs as much as two fault rows missed
+_LINGER_COST = 0.1  # of a found fault's worth, for an alarm that outlasts it by the whole time watched
 
 
 @dataclass(frozen=True)
@@ -61,9 +62,9 @@ class Trials:
         return np.asarray(alarms[:, : self.length].any(axis=1))
 
     def merit(self, alarms: NDArray[np.bool_]) -> float:
-        """The share of fault rows in alarm, less the cost of alarms that outlast their fault."""
-        during, after = alarms[:, : self.length].sum(axis=1), alarms[:, self.length :].sum(axis=1)
-        return float(np.mean(during - _LINGER_COST * after) / self.length)
+        """The share of faults found, one found at its very end counting half, less the cost of lingering alarms."""
+        worth = self.found(alarms) * (1 - alarms.argmax(axis=1) / (2 * self.length))
+        return float(worth.mean() - _LINGER_COST * alarms[:, self.length :].mean())
 
 
 def make_trials(history: History, lead: int, seed: int) -> Trials:
@@ -76,7 +77,7 @@ def make_trials(history: History, lead: int, seed: int) -> Trials:
     elsewhere = rng.choice(history.window_ends(length), _TRIALS) - length + 1
     moving = [i for i, tag in enumerate(history.tags) if tag.low < tag.high] or range(len(history.tags))
     tags = rng.choice(moving, _TRIALS)
-    sizes = np.exp(rng.uniform(*np.log(_SIZES), _TRIALS)) * rng.choice([-1, 1], _TRIALS)
+    sizes = np.exp(rng.uniform(log(_SIZES[0]), log(_SIZES[1]), _TRIALS)) * rng.choice([-1, 1], _TRIALS)
     kinds = tuple(KINDS[trial % len(KINDS)] for trial in range(_TRIALS))
     values = np.empty((_TRIALS, length), np.float32)
     for trial, (start, other, tag) in enumerate(zip(starts, elsewhere, tags, strict=True)):

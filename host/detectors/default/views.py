@@ -6,7 +6,7 @@ holds few independent looks at the tag (a wandering temperature), and where the 
 
 from dataclasses import dataclass
 from math import sqrt
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +19,7 @@ from host.graph import Value
 from host.history import Floats, History
 
 Kind = Literal["joint", "unrest", "bias", "relation", "level"]
-Signal = TypeVar("Signal", Value, NDArray[Any])
+Signal = Any  # an array, or a graph's Value
 
 _WATCHES = {
     "joint": "forecast error of all tags together",
@@ -33,8 +33,9 @@ _BIAS_CLIP = 8.0  # standard deviations of surprise that one sample may add
 _TAIL_ROWS = 6  # rows beyond the quantile that judges the tail: fewer would let one glitch set the scale
 _CONFIDENCE = 1e-4  # the tail probability at which Student's t is compared with the normal distribution
 _MOST_WIDENING = 8.0
-# Multiples of the noise floor below which one tag alone is no evidence, in its surprise and in its value.
-_SURPRISE_FLOORS, _VALUE_FLOORS = 2.0, 4.0
+# Multiples of the noise floor below which one tag alone is no evidence of unrest or of a wrong value: it may
+# just be logged more coarsely than before.
+_LONE_FLOORS = 4.0
 _STEP_SHARE = 0.3  # of a coarse tag's step: the spread of a rounding error
 # The mean and the spread of log(1 + z²) for a standard normal z, and the least spread of the joint log energy.
 _UNREST_MEAN, _UNREST_SPREAD, _JOINT_SPREAD = 0.53, 0.55, 0.15
@@ -63,7 +64,9 @@ class Noise:
     """For each tag, the least that its signals are taken to vary."""
 
     surprise: Floats  # divides the surprise, whose spread out of sample may be above 1
+    damping: Floats  # up to 1: multiplies the divided surprise's square, for a tag near its noise floor
     value: Floats
+    switch: Floats  # the distance between the two states of an on-off tag; 0 for any other
 
 
 @dataclass(frozen=True)
@@ -82,26 +85,32 @@ class Scaled:
 def measure_noise(history: History, signals: Signals, unit: NDArray[np.float64]) -> Noise:
     # The smaller of two estimates, so that a few huge surprises (a pump that seldom runs) do not hide the rest.
     spread = [min(column.std(), np.quantile(np.abs(column), 0.99) / 2.2) for column in signals.surprise.T]
-    surprise = np.maximum(np.maximum(spread, 1), _SURPRISE_FLOORS * history.floor / unit)
-    value = np.maximum(_VALUE_FLOORS * history.floor, [_STEP_SHARE * _step(column) for column in signals.level.T])
-    return Noise(surprise.astype(np.float32), value.astype(np.float32))
+    surprise = np.maximum(spread, 1)
+    damping = np.minimum(surprise * unit / (_LONE_FLOORS * history.floor), 1) ** 2
+    switch = np.array([_switch(column) for column in signals.level.T])
+    steps = [0 if on_off else _step(column) for column, on_off in zip(signals.level.T, switch, strict=True)]
+    value = np.maximum(_LONE_FLOORS * history.floor, _STEP_SHARE * np.array(steps))
+    return Noise(*(part.astype(np.float32) for part in (surprise, damping, value, switch)))
+
+
+def _switch(column: Floats) -> float:
+    low, high = column.min(), column.max()
+    return float(high - low) if ((column == low) | (column == high)).all() else 0.0
 
 
 def _step(column: Floats) -> float:
-    """The smallest usual change of a tag; 0 for one that is only ever on or off."""
+    """The smallest usual change of a tag."""
     changes = np.abs(np.diff(column))
-    changes = changes[changes > 0]
-    two_valued = ((column == column.min()) | (column == column.max())).all()
-    return 0.0 if two_valued else float(np.quantile(changes, 0.1))
+    return float(np.quantile(changes[changes > 0], 0.1)) if changes.any() else 0.0
 
 
-def evidence(kind: Kind, level: Signal, relation: Signal, surprise: Signal, energy: Signal) -> Signal:
+def evidence(kind: Kind, level: Signal, relation: Signal, surprise: Signal, energy: Signal, damping: Any) -> Signal:
     """What a view smooths, from arrays or from a graph's values. `surprise` is already divided by its noise."""
     match kind:
         case "joint":
             return _log1p(energy)
         case "unrest":
-            return _log1p(surprise * surprise)
+            return _log1p(surprise * surprise * damping)
         case "bias" if isinstance(surprise, Value):
             return surprise.minimum(_BIAS_CLIP).maximum(-_BIAS_CLIP)
         case "bias":
@@ -121,7 +130,7 @@ def scale_view(view: View, signals: Signals, noise: Noise) -> tuple[Scaled, Floa
     centres, spreads, worst = [], [], np.zeros(len(level), np.float32)
     for tag in range(1 if view.kind == "joint" else level.shape[1]):
         own = surprise[:, tag] / noise.surprise[tag]
-        series = evidence(view.kind, level[:, tag], relation[:, tag], own, energy[:, 0])
+        series = evidence(view.kind, level[:, tag], relation[:, tag], own, energy[:, 0], noise.damping[tag])
         mean = float(series.mean(dtype=np.float64))
         smoothed = signal.lfilter([view.rate], [1, view.rate - 1], series - mean)
         spread = max(spread_of(smoothed, view.one_sided), least.get(view.kind, float(noise.value[tag])))
@@ -157,7 +166,8 @@ def correlation_time(series: NDArray[Any]) -> float:
 def view_scores(scaled: Scaled, signals: Signals, noise: Noise) -> Floats:
     """The worst tag's standard score for signals of shape (trials, rows, tags), each trial starting from rest."""
     view = scaled.view
-    series = evidence(view.kind, signals.level, signals.relation, signals.surprise / noise.surprise, signals.energy)
+    level, relation, surprise, energy = signals
+    series = evidence(view.kind, level, relation, surprise / noise.surprise, energy, noise.damping)
     states = (series - scaled.centre) / scaled.spread
     state = np.zeros_like(states[:, 0])
     for row in range(states.shape[1]):
