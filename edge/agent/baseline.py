@@ -43,8 +43,9 @@ def learn_baseline(pack: Pack, engine: Engine, stretch: Sequence[Sequence[float]
     state, deadline = engine.save(), monotonic() + _MOST_SECONDS
     best = _try(pack, engine, stretch, [0.0] * len(pack.pipeline.tags))
     worthwhile = 0.02 * (pack.spot_state.threshold - pack.spot.level)
+    calm = (pack.spot.level + pack.spot.floor) / 2  # any lower, and a healthy tag's wandering would get an offset
     for _ in range(_MOST_MOVES):
-        if not best.high > pack.spot.level:
+        if not best.high > calm:
             break
         moves = (
             _move(pack, engine, stretch, best, tag) for tag, _ in tags_at_fault(best.blame) if monotonic() < deadline

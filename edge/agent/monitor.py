@@ -181,7 +181,11 @@ class Monitor:
             self._suspects = Suspects([tag for tag, _ in ranking])
         elif self.verdict.score > self.verdict.threshold and (tag := self._suspects.newcomer(ranking)) is not None:
             details = self._details(ranking)
-            text = f"Now {self.tags[tag]} too. {self._text(details['tags'])}"
+            text = f"Now the worst: {self._text(details['tags'])}"
+            if tag != ranking[0][0]:
+                text = (
+                    f"Now also: {reading_text(self._describe(tag))}. Still the worst: {self._text(details['tags'][:1])}"
+                )
             self._alarms.update(self._key, text, time, **details)
 
     def _details(self, ranking: Sequence[tuple[int, float]]) -> Payload:

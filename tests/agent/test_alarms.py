@@ -187,13 +187,14 @@ def test_acknowledging_twice_is_one_event_and_an_unknown_id_is_named(tmp_path):
         rig.command("acknowledge", id="rig-9")
 
 
+@pytest.mark.parametrize("detector", ["linear", "default"])
 @pytest.mark.parametrize("moved", [{2: 5}, {0: -4, 3: 8}])
-def test_a_rebaseline_clears_the_alarm_and_new_faults_are_still_caught(tmp_path, moved):
+def test_a_rebaseline_clears_the_alarm_and_new_faults_are_still_caught(tmp_path, moved, detector):
     table = quiet(1800)
     for tag, sigmas in moved.items():
         table = with_step(table, tag, 100, 1800, sigmas)
     true_offsets = {table.tags[tag]: (table.values - quiet(1800).values)[-1, tag] for tag in moved}
-    rig = Rig(tmp_path).feed(table.rows(0, 200))
+    rig = Rig(tmp_path, small_pack(detector)).feed(table.rows(0, 200))
     assert rig.events()[0]["event"] == "raised"
     assert rig.command("rebaseline").health()["mode"] == "rebaselining"
     events = rig.feed(table.rows(200, 700)).events()

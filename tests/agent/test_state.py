@@ -47,10 +47,10 @@ def test_a_crash_before_any_save_keeps_the_event_and_the_standing_alarm(tmp_path
 
 
 def test_the_threshold_is_saved_hourly_and_comes_back_exactly(tmp_path):
-    rig = Rig(tmp_path).feed(quiet(3599))
+    rig = Rig(tmp_path, small_pack("default")).feed(quiet(3599))
     assert not (rig.path / "learned").exists()
     learned = rig.wait(1).agent.monitor.learned
-    assert learned.alarm.spot != small_pack().spot_state
+    assert learned.alarm.spot != small_pack("default").spot_state and any(learned.alarm.baselines)
     rig.crash_and_start()
     assert rig.agent.monitor.learned == learned
 
