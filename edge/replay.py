@@ -16,7 +16,16 @@ from typing import Any
 
 from edge.errors import InputError
 from edge.tabular.cells import MARK_ROWS, DecimalMark, is_good_code, mark_of, quality_of, to_number
-from edge.tabular.columns import column_names, find_flags, find_time, lacks, long_columns, match_names, own_times
+from edge.tabular.columns import (
+    column_names,
+    find_flags,
+    find_time,
+    lacks,
+    long_columns,
+    match_names,
+    own_times,
+    unread_time,
+)
 from edge.tabular.layout import HEAD_LINES, Layout, is_data, sniff, take_head
 from edge.tabular.pace import (
     EARLIEST_STEP,
@@ -29,6 +38,7 @@ from edge.tabular.pace import (
 from edge.tabular.stamps import (
     DAY,
     depends_on_order,
+    is_stamp,
     parse_stamp,
     parse_time,
     settle_order,
@@ -45,7 +55,11 @@ _HELD_CELLS = 100_000  # of a stream, while its dates or its decimal mark are in
 
 
 class _HostOnlyError(InputError):
-    """A file that the host's reader can put right."""
+    """A file that the host's reader can put right, given `flags`."""
+
+    def __init__(self, cause: str, flags: str = "") -> None:
+        super().__init__(cause)
+        self.flags = flags
 
 
 def read_samples(source: str, tags: Sequence[str], period: float = 0.0) -> Iterator[Sample]:
@@ -61,7 +75,8 @@ def read_samples(source: str, tags: Sequence[str], period: float = 0.0) -> Itera
             yield from _read_file(source, tags, period)
     except _HostOnlyError as error:
         file = "FILE" if source == "-" else source
-        raise InputError(f"{name}: {error} Convert it on the host: python -m host.check {file} --csv") from error
+        command = f"python -m host.check {file} --csv {error.flags}".strip()
+        raise InputError(f"{name}: {error} Convert it on the host: {command}") from error
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
 
@@ -166,11 +181,14 @@ class _Reader:
         self._time = find_time(names, layout.first, others)
         if self._time and long_columns(names, others):
             raise _HostOnlyError("it has one row for each value, and the agent needs a column for each tag.")
+        if not self._time and (unread := unread_time(names, layout.first, others)):
+            raise _HostOnlyError(unread)
         if own_times(names, layout.first):
             raise _HostOnlyError("each of its tags has its own time column.")
         if missing := [tag for tag in tags if tag not in found]:
             error = lacks(missing, [names[i] for i in others])
             raise error if found else _HostOnlyError(f"{error} Or is its layout one that only the host reads?")
+        self._names, self._others = names, others
         self._columns = [found[tag] for tag in tags]
         self._rest = [i for i in range(len(names)) if not self._time or i not in self._time.columns]
         flags = find_flags(layout.header, layout.first, self._rest)
@@ -216,9 +234,9 @@ class _Reader:
         try:
             self._decimal = self.mark.choose()
         except InputError as doubt:
-            raise _HostOnlyError(f"{doubt} The host's --decimal settles it.") from doubt
+            raise _HostOnlyError(str(doubt), "--decimal MARK") from doubt
         if self._order_doubt:
-            raise _HostOnlyError(f"{self._order_doubt} The host's --date-order settles it.")
+            raise _HostOnlyError(str(self._order_doubt), "--date-order dmy|mdy")
 
     def checked(self, rows: Iterable[Row]) -> Iterator[Sample]:
         """The samples in `rows`, and an error at the end if the host would have read them otherwise."""
@@ -250,6 +268,8 @@ class _Reader:
                 before = time
             elif not is_data(line, cells, self._layout.header):
                 continue
+            elif tally.rows < HEAD_LINES and self._missed_time(cells):
+                raise _HostOnlyError(f"line {line} has a time, and its first row had none.")
             values = self._values(line, cells, values, tally)
             self._drop_flagged(line, cells, values)
             tally.rows += 1
@@ -257,6 +277,10 @@ class _Reader:
                 self._check(tally)
             yield time, values.copy() if self.held else values
         self._check(tally)
+
+    def _missed_time(self, cells: list[str]) -> bool:
+        """Whether a stream, whose layout is taken from its first row alone, has times after all."""
+        return any(any(split_stamp(cells[i])) and is_stamp(cells[i]) for i in self._others)
 
     def _stamp(self, text: str) -> tuple[int, bool] | None:
         if self._time and (scale := self._time.scale):
@@ -276,7 +300,7 @@ class _Reader:
 
     def _keeps_pace(self, line: int, before: datetime, time: datetime) -> bool:
         if (time.tzinfo is None) != (before.tzinfo is None):
-            raise _HostOnlyError(f"line {line}: some times have a zone and some have none. The host needs --timezone.")
+            raise _HostOnlyError(f"line {line}: some times have a zone and some have none.", "--timezone ZONE")
         step = (time - before).total_seconds()
         if step < 0 and not is_clock_change(before, time):
             raise _HostOnlyError(f"line {line} goes back in time, to {time}.")
@@ -287,7 +311,7 @@ class _Reader:
             raise _HostOnlyError(f"{tally.untimed:,} of its rows have no time that can be read.")
         if self._time and self._period and not is_regular(tally.on_pace, tally.rows - 1):
             raise _HostOnlyError(
-                f"its rows are not {self._period:g} s apart, as the model's were. Add --period {self._period:g} below."
+                f"its rows are not {self._period:g} s apart, as the model's were.", f"--period {self._period:g}"
             )
 
     def _values(self, line: int, cells: list[str], before: list[float], tally: _Tally) -> list[float]:

@@ -124,7 +124,8 @@ def _gaps(table: Table, known: NDArray[np.bool_]) -> str | None:
         return None
     count, start, length = _longest_run(~known)
     which = "one gap of" if count == 1 else f"{count:,} gaps, the longest"
-    return f"missing {counted(int((~known).sum()), 'value')}: {which} {span(length, table.period)} from {moment(table, start)}"
+    longest = f"{span(length, table.period)} from {moment(table, start)}"
+    return f"missing {counted(int((~known).sum()), 'value')}: {which} {longest}"
 
 
 def _error_code(values: Values, low: float, high: float) -> str | None:

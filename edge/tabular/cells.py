@@ -38,7 +38,7 @@ UNIT = re.compile(
     r"|[µμumckMG]?(?:m[23²³]?|g|s|[lL]|A|V|Wh?|VAr?|var|Pa|Hz|S|K|N|J|Ω))"
     r"(?:\s?/\s?[\w²³]+)*"
 )
-_NUMBER = re.compile(r"([-+(]?) ?([\d.,][\d.,' ]*?)([eE][-+]?\d+)?([-)]?) ?([^\d\s.,].*)?", re.ASCII)
+_NUMBER = re.compile(r"([-+(]?) ?([\d.,][\d.,' ]*?)([eE][-+]?\d+)?([-)]?) ?([^\d\s.,'].*)?", re.ASCII)
 _FORMS = {
     mark: re.compile(
         rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:[{group}]\d\d)*[{group}]\d{{3}})+|[1-9]\d{{0,2}}(?:[ ']\d{{3}})+)(?:[{mark}]\d*)?"
@@ -156,7 +156,7 @@ def quality_of(text: str) -> bool | None:
     if not (found := readings(text)):
         return not (is_no_value(text) or key in ("false", "no"))
     code = next(iter(found.values()))
-    return None if code in (0, 1) else 128 <= code < 256  # OPC DA and PROFIBUS PA: the top bit of the byte
+    return None if code in (0, 1) else 128 <= code < 256 or code == 100  # OPC's top bit, or a percentage
 
 
 def is_good_code(text: str) -> bool:

@@ -156,6 +156,14 @@ def find_time(names: Sequence[str], first: Sequence[str], among: Sequence[int]) 
     return None
 
 
+def unread_time(names: Sequence[str], cells: Sequence[str], among: Sequence[int]) -> str | None:
+    """In a table where no time was found, a sentence on the column that has a time's name and holds no row number."""
+    for i in among:
+        if is_time_name(names[i]) and cells[i].strip() and not readings(cells[i]):
+            return f"{names[i]!r} holds {cells[i].strip()[:40]!r}, but no time could be read from its first row."
+    return None
+
+
 def own_times(names: Sequence[str], first: Sequence[str]) -> list[int]:
     """The time columns of a table that repeats (time, value) for each tag. Empty for any other table."""
     dated = [i for i in stamp_columns(names, first, range(len(names))) if all(split_stamp(first[i]))]

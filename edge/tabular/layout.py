@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from itertools import islice
+from itertools import accumulate, islice
 from math import isnan
 from typing import NamedTuple
 
@@ -56,7 +56,7 @@ def sniff(head: Sequence[str]) -> Layout:
     found: list[Layout] = []
     failure = InputError("it has no rows of numbers under a header. Export a table with a column for each tag.")
     for separator in _SEPARATORS + WHITESPACE:
-        if separator == WHITESPACE and found:
+        if found and (separator == WHITESPACE or found[-1].merit >= (True, 3)):
             break
         if separator == "\t" or any(separator in line for line in head):  # a single column has no separator
             rows: list[Row] = []
@@ -112,7 +112,9 @@ def find_table(rows: Sequence[Row]) -> Layout | None:
         blank, skipped = [""] * width, rows[sound[0] - 1][0] if sound[0] else 0
         return Layout(blank, blank, blank, _padded(first, width), skipped, (False, len(filled) - others))
 
-    top = max(titles, key=lambda number: _header_merit(rows[number][1], filled, clock))
+    # Of equals, the first stands above descriptions; but what a blank line or numbers cut off is a preamble.
+    block = list(accumulate(not any(cells) or _is_early_data(cells) for _, cells in rows[: sound[-1]]))
+    top = max(titles, key=lambda number: (_header_merit(rows[number][1], filled, clock), block[number]))
     header = rows[top][1]
     start = next(n for n in range(top + 1, sound[-1] + 1) if n == sound[-1] or _is_early_data(rows[n][1]))
     fits = not any(cell.strip() for cell in first[len(header) :])
@@ -177,7 +179,7 @@ def _header_merit(cells: Sequence[str], filled: Sequence[int], clock: int | None
     worth = sum(0.4 if UNIT.fullmatch(name) or readings(name) else 1 for name in names)
     full = sum(i < len(cells) and bool(cells[i]) for i in columns)
     timed = clock is not None and clock < len(cells) and is_time_name(cells[clock])
-    return (worth + 0.5 * full) / max(len(columns), 1) + 0.5 * timed - 2 * _is_aside(cells)
+    return (worth + 0.5 * full) / max(len(columns), 1) + 0.55 * timed - 2 * _is_aside(cells)
 
 
 def _padded(cells: Sequence[str], width: int) -> list[str]:

@@ -16,8 +16,9 @@ DAY = 86_400 * SECOND
 ORDERS = ("dmy", "mdy", "ymd")
 LATEST = 7_258_118_400 * SECOND  # the year 2200: a later time is a misprint
 
-# Also run by the host over whole columns, so it keeps to what RE2 knows.
-NUMERIC_STAMP = r"^(?P<date>[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4})[T ,_-]*(?P<clock>[ -~]*)$"
+# Also run by the host over whole columns, so these keep to what RE2 knows.
+NUMERIC_DATE = r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}"
+NUMERIC_STAMP = rf"^(?P<date>{NUMERIC_DATE})[T ,_-]*(?P<clock>[ -~]*)$"
 
 _MONTH_NAMES = (
     "jan jän ene gen, feb fév fev, mar mär mrz mrt maa, apr avr abr, may mai mag mei, jun juin giu, jul juil lug, "
@@ -38,6 +39,7 @@ _NAMED = re.compile(
     rf"|{_WORD}[-/ ]\d\d?(?:st|nd|rd|th)?[-/, ]+\d{{2,4}}"
     r"|\d{1,4}[-/.年] ?\d\d?[-/.月] ?\d{1,4}[日.]?)(?:[T ,:_-]+(?:at )?(.*))?"
 )
+_PLAIN_CLOCK = re.compile(r"([01]?\d|2[0-3]):([0-5]\d):([0-5]\d)", re.ASCII)
 _CLOCK = re.compile(
     r"(?:(?:00?:00(?::00)?|12:00(?::00)? AM) (?=\d))?"  # a date column's own midnight, before the time column
     r"(?:(\d\d)(\d\d)(\d\d)?|(\d{1,5})(?:[:.-](\d\d?)(?:[:.-](\d\d?))?(?<=\d\d)|:(\d\d?):(\d))?)(?:[.,:](\d+))??"
@@ -118,6 +120,8 @@ def parse_clock(text: str, dated: bool = True) -> tuple[int, bool] | None:
     """Microseconds since midnight, and whether they are UTC because `text` gave a zone. Only a duration passes 24 h."""
     if not text:
         return (0, False) if dated else None
+    if match := _PLAIN_CLOCK.fullmatch(text):  # most files, in a third of the time
+        return (3600 * int(match[1]) + 60 * int(match[2]) + int(match[3])) * SECOND, False
     match = _CLOCK.fullmatch(text.strip())
     if not match:
         return None

@@ -5,6 +5,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -91,9 +92,12 @@ def _parse(content: bytes, start: int, layout: Layout, remarks: Remarks) -> tupl
         return "skip"
 
     width = len(layout.header)
-    try:
-        table = _arrow_read(pa.py_buffer(content)[start:], width, layout.separator, quoted, set_aside)
-    except pa.ArrowInvalid:
+    # Threads first. They cannot say which row was ragged, so a file that has one is split again without them.
+    for on_ragged in (None, set_aside):
+        with suppress(pa.ArrowInvalid):
+            table = _arrow_read(pa.py_buffer(content)[start:], width, layout.separator, quoted, on_ragged)
+            break
+    else:
         return None
     rows = table.num_rows + len(ragged)
     if quoted and rows != _count_lines(content, start):
@@ -141,8 +145,7 @@ def _arrow_read(buffer: Any, width: int, separator: str, quoted: bool, on_ragged
     names = [str(i) for i in range(width)]
     return arrow_csv.read_csv(
         pa.BufferReader(buffer),
-        # With threads, Arrow cannot say which row was ragged.
-        arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=8 * MAX_LINE),
+        arrow_csv.ReadOptions(column_names=names, use_threads=on_ragged is None, block_size=max(MAX_LINE, width << 13)),
         arrow_csv.ParseOptions(
             delimiter=separator, newlines_in_values=quoted, ignore_empty_lines=False, invalid_row_handler=on_ragged
         ),

@@ -61,10 +61,10 @@ def settle_decimal(sheet: Sheet, among: Sequence[int], given: str | None) -> str
 
 def read_numbers(cells: Cells, decimal: str, name: str = "", certain: bool = True) -> Numbers:
     """`cells` as `to_number` reads them. Unless `decimal` is `certain`, a column may prove the other mark."""
-    blank = np.asarray(pc.is_null(cells))
     try:
         values = _cast(cells, decimal)
-        return Numbers(values, blank, bad={"NaN": int(np.isnan(values).sum() - blank.sum())})
+        blank = np.asarray(pc.is_null(cells)) if cells.null_count else np.zeros(len(cells), bool)
+        return Numbers(values, blank, bad={"NaN": np.count_nonzero(np.isnan(values)) - cells.null_count})
     except pa.ArrowInvalid:
         cells = pc.utf8_trim_whitespace(cells)
     blank = np.asarray(pc.fill_null(pc.equal(cells, ""), True))
@@ -97,9 +97,9 @@ def _cast(cells: Cells, decimal: str) -> NDArray[np.float64]:
         cells = pa.chunked_array([_swap_marks(chunk) for chunk in cells.chunks], pa.string())
     if len(cells) > 1000:
         cells[:1000].cast(pa.float64(), safe=False)  # Arrow is slow to fail on a long column of words
-    values: NDArray[np.float64] = np.require(cells.cast(pa.float64(), safe=False).to_numpy(), requirements="W")
-    values[np.isinf(values)] = np.nan
-    return values
+    values: NDArray[np.float64] = cells.cast(pa.float64(), safe=False).to_numpy()
+    endless = np.isinf(values)
+    return np.where(endless, np.nan, values) if endless.any() else values
 
 
 _SWAP = bytes.maketrans(b",.", b".,")

@@ -1,9 +1,12 @@
 """What passes between the reader's steps: a sheet of cells, then a recording of values."""
 
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from edge.errors import InputError
@@ -18,6 +21,8 @@ Cells = Any  # a pyarrow array of text or of numbers; null where blank
 Flags = NDArray[np.bool_]
 Micros = NDArray[np.int64]
 Rows = NDArray[np.intp]
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 @dataclass
@@ -95,3 +100,11 @@ def check_size(rows: int, tags: int) -> None:
             f"{rows:,} rows of {tags:,} tags are beyond the limit of {MAX_CELLS:,} values. "
             "Export a shorter time, or give a longer --period."
         )
+
+
+def in_threads(work: Callable[[T], R], pieces: Sequence[T], rows: int) -> list[R]:
+    """`work` on each piece, on every core if the table has enough `rows`. Arrow and NumPy release the GIL."""
+    if rows < 50_000:
+        return [work(piece) for piece in pieces]
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        return list(pool.map(work, pieces))

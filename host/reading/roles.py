@@ -1,31 +1,21 @@
 """From a sheet to a recording: which columns are tags, which is the label, and which are neither."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from edge.errors import InputError
-from edge.tabular.cells import key_of, vocabulary
 from edge.tabular.columns import column_names, is_calendar_name, is_time_name, match_names
-from edge.tabular.stamps import is_stamp, scale_of
+from edge.tabular.stamps import is_stamp
+from host.reading.counters import is_counter, is_whole
 from host.reading.labels import is_about_labels, looks_like_labels, read_labels
 from host.reading.numbers import Numbers, read_numbers, settle_decimal
 from host.reading.options import ReadOptions
-from host.reading.recording import Recording, Remarks, Series, Sheet, check_size
+from host.reading.recording import Recording, Remarks, Series, Sheet, check_size, in_threads
 from host.reading.rows import find_column, find_samples
 from host.reading.shapes import Column, shape
 from host.wording import counted, listed
-
-_COUNTER_NAME = re.compile(
-    r"(?:row|record|rec|sample|seq|sequence|line|scan|entry|obs|lfd)?(?:id|no|nr|num|number|index|idx|count|counter)?"
-    r"|unnamed\d+|level\d|column1|[nit]|step|timestep|tick"
-)
-_IDENTIFIER = re.compile(r"(?:batch|lot|order|run|serial|job)(?:id|no|nr|number)|batch|lot|simulationrun")
-_TOTAL_NAME = re.compile(r"tot|count|cnt|cum|hours|hrs|runtime|uptime|[kmw]wh|energy|z(?:ä|ae)hler|^fq")
-_BOOKKEEPING = vocabulary("unnamed0 index")
 
 
 def read_recording(sheet: Sheet, options: ReadOptions, wanted: Sequence[str] | None) -> tuple[Recording, list[str]]:
@@ -54,10 +44,13 @@ def read_recording(sheet: Sheet, options: ReadOptions, wanted: Sequence[str] | N
         check_size(len(samples.sheet.lines) if shaped.wide else 0, len(columns))
         chosen = columns
 
-    survey = _Survey(sheet.remarks)
+    survey, size = _Survey(sheet.remarks), len(sheet.lines)
     tags = {}
-    for tag, column in chosen.items():
-        numbers = read_numbers(column.cells, decimal, tag, certain=options.decimal is not None)
+    certain = options.decimal is not None
+    read = in_threads(
+        lambda column: read_numbers(column.cells, decimal, column.name, certain), list(chosen.values()), size
+    )
+    for (tag, column), numbers in zip(chosen.items(), read, strict=True):
         if wanted is not None or survey.admits(column, numbers):
             tags[tag] = survey.series(column, numbers)
     survey.report()
@@ -109,13 +102,13 @@ class _Survey:
     def admits(self, column: Column, numbers: Numbers) -> bool:
         """Whether the column is a tag."""
         example = next(iter(numbers.unknown), "")
-        calendar = is_calendar_name(column.name) and _is_whole(numbers.values)
+        calendar = is_calendar_name(column.name) and is_whole(numbers.values)
         if calendar or is_time_name(column.name) or (numbers.is_text and is_stamp(example)):
             reason = "times"
         elif numbers.is_text:
             self._left_out.setdefault("text", []).append(f"{column.name} ({example[:20]!r})")
             return False
-        elif _is_counter(column.name, numbers.values):
+        elif is_counter(column.name, numbers.values):
             reason = "counters"
         else:
             return True
@@ -130,8 +123,7 @@ class _Survey:
             flagged = int((~column.good & np.isfinite(values)).sum())
             self._bad_words["a bad quality"] += flagged
             self._bad[column.name] += flagged
-            values[~column.good] = np.nan
-            blank = blank & column.good
+            values, blank = np.where(column.good, values, np.nan), blank & column.good
         if numbers.unknown:
             cells, example = counted(sum(numbers.unknown.values()), "cell"), next(iter(numbers.unknown))[:30]
             self._warn(
@@ -160,35 +152,3 @@ class _Survey:
 
     def _warn(self, line: str) -> None:
         self._remarks.warnings.append(line)
-
-
-def _is_whole(values: NDArray[np.float64]) -> bool:
-    return not any((np.floor(part) < part).any() for part in (values[:100], values))  # the start settles most
-
-
-def _is_counter(name: str, values: NDArray[np.float64]) -> bool:
-    """Whether a column counts rows, batches or a running total. Such a column only ever leaves the range it was in."""
-    key = key_of(name)
-    total = _TOTAL_NAME.search(key)
-    if not total and not _is_whole(values):
-        return False
-    values = values[np.isfinite(values)]
-    if len(values) < 2:
-        return False
-    steps = np.diff(values)
-    if _IDENTIFIER.fullmatch(key) or key in _BOOKKEEPING:
-        return _is_whole(values)
-    rising = max((steps > 0).mean(), (steps < 0).mean())  # the newest row may come first
-    if _COUNTER_NAME.fullmatch(key) and _is_whole(values):
-        ordered = np.diff(np.sort(values))
-        if (rising >= 0.9 and np.median(np.abs(steps)) >= 1) or (ordered == 1).mean() >= 0.9:
-            return True
-    if total and len(values) >= 20 and np.count_nonzero(steps) >= 10 and min((steps > 0).sum(), (steps < 0).sum()) == 0:
-        return True
-    if len(values) < 10 or not _is_whole(values):
-        return False
-    if rising >= 0.99 and (scale := scale_of(values[0])) and scale.utc:
-        return True  # an epoch under some other name
-    if max((steps == 1).mean(), (steps == -1).mean()) >= 0.99:
-        return True
-    return bool(len(values) >= 20 and np.ptp(values) == len(values) - 1 == len(np.unique(values)) - 1)

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from edge.errors import InputError, suggest
 from edge.tabular.cells import readings
-from edge.tabular.columns import TimeColumns, find_time, is_time_name, match_names, own_times
+from edge.tabular.columns import TimeColumns, find_time, is_time_name, match_names, own_times, unread_time
 from edge.tabular.layout import is_data
 from edge.tabular.pace import too_many_untimed
 from edge.tabular.stamps import Scale, split_stamp
@@ -45,12 +45,8 @@ def find_samples(sheet: Sheet, names: Sequence[str], among: Sequence[int], optio
 
     spec = _choose_time(names, first, among, options.time)
     if spec is None:
-        unread = [i for i in among if is_time_name(names[i]) and first[i].strip() and not readings(first[i])]
-        if unread:
-            raise InputError(
-                f"the time {first[unread[0]]!r} is in no known spelling. Export times like 2024-03-14 12:59:00, "
-                f"or give --ignore {names[unread[0]]!r} and --period."
-            )
+        if unread := unread_time(names, first, among):
+            raise InputError(f"{unread} Export times like 2024-03-14 12:59:00, or give --ignore and --period.")
         if not options.period:
             sheet.remarks.assumed.append("no time, so rows are evenly spaced (--time, --period)")
         return Samples(sheet.keep(_data_rows(sheet)), {}, set())

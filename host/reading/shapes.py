@@ -14,11 +14,13 @@ from edge.tabular.columns import (
     clean_name,
     find_flags,
     is_flag_name,
+    is_time_name,
     is_value_name,
     long_columns,
     split_unit,
     without_paths,
 )
+from host.reading.counters import is_counter
 from host.reading.labels import is_about_labels
 from host.reading.numbers import distinct, read_numbers, read_quality
 from host.reading.options import ReadOptions
@@ -69,7 +71,11 @@ def shape(samples: Samples, names: Sequence[str], among: Sequence[int], options:
     labels = [i for i in among if is_about_labels(names[i]) or key_of(names[i]) == key_of(options.label or "")]
     rest = [i for i in among if i not in keys and i not in labels]
     flags = [i for i in rest if is_flag_name(names[i])]
-    values = named[1] if named else [i for i in rest if i not in flags and not _is_text(sheet.columns[i], decimal)]
+    values = (
+        named[1]
+        if named
+        else [i for i in rest if i not in flags and _holds_values(names[i], sheet.columns[i], decimal)]
+    )
     if not values:
         raise InputError(f"{names[keys[0]]!r} names its tags, but no column holds their values. Export them too.")
     check_size(0, len(tags) * (1 if named else len(values)))
@@ -137,6 +143,11 @@ def _own_times(samples: Samples, names: Sequence[str], among: Sequence[int], opt
 
 def _is_text(cells: Cells, decimal: str) -> bool:
     return read_numbers(cells[:2000], decimal).is_text
+
+
+def _holds_values(name: str, cells: Cells, decimal: str) -> bool:
+    start = read_numbers(cells[:2000], decimal)
+    return not (start.is_text or is_time_name(name) or is_counter(name, start.values))
 
 
 def _key_columns(

@@ -10,7 +10,7 @@ from edge.errors import InputError
 from edge.tabular.pace import EARLIEST_STEP, LATEST_STEP, is_clock_change, is_logged_on_change, is_regular
 from edge.tabular.stamps import SECOND, to_datetime
 from edge.timing import LONG_GAP_PERIODS
-from host.reading.recording import Flags, Micros, Recording, Rows, Series, check_size
+from host.reading.recording import Flags, Micros, Recording, Rows, Series, check_size, in_threads
 from host.reading.times import time_text
 from host.table import FAULT, UNLABELLED, Table
 from host.wording import counted, listed
@@ -186,7 +186,7 @@ def _hold_changes(recording: Recording) -> Recording:
     held = {}
     for name, series in recording.tags.items():
         blank = series.blank
-        if is_logged_on_change(len(blank), int(blank.sum()), int((blank[1:] & ~blank[:-1]).sum())):
+        if blank.any() and is_logged_on_change(len(blank), int(blank.sum()), int((blank[1:] & ~blank[:-1]).sum())):
             held[name] = series.take(np.maximum.accumulate(np.where(blank, 0, np.arange(len(blank)))), series.times)
     if held:
         recording.remarks.assumed.append(f"{listed(list(held))} logged on change, so each value holds until the next")
@@ -281,6 +281,9 @@ def _table(recording: Recording, times: Micros | None, period: float, gaps: bool
 def _side_by_side(columns: Sequence[NDArray[np.float64]]) -> NDArray[np.float64]:
     """np.column_stack, in blocks that stay in the cache."""
     values = np.empty((len(columns[0]), len(columns)))
-    for start in range(0, len(values), 4096):
-        values[start : start + 4096] = np.array([column[start : start + 4096] for column in columns]).T
+
+    def fill(start: int) -> None:
+        values[start : start + 2000] = np.array([column[start : start + 2000] for column in columns]).T
+
+    in_threads(fill, range(0, len(values), 2000), len(values))
     return values

@@ -1,5 +1,7 @@
 """Whole columns of cells as times. Each different date and time of day goes to the edge's rules once."""
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +13,7 @@ from edge.tabular.columns import TimeColumns
 from edge.tabular.stamps import (
     DAY,
     LATEST,
+    NUMERIC_DATE,
     NUMERIC_STAMP,
     Scale,
     depends_on_order,
@@ -52,7 +55,10 @@ def read_times(sheet: Sheet, spec: TimeColumns, order: str | None) -> Times:
     parts = []
     for joiner, i in zip(spec.joiners, spec.columns, strict=True):
         parts += [joiner, pc.utf8_trim_whitespace(pc.fill_null(_as_text(sheet.columns[i]), ""))]
-    (dates, date_codes), (clocks, clock_codes) = map(distinct, _split(pc.binary_join_element_wise(*parts, "")))
+    stamps = pc.binary_join_element_wise(*parts, "")
+    if iso := _from_iso(stamps):
+        return iso
+    (dates, date_codes), (clocks, clock_codes) = _split_at_space(stamps) or map(distinct, _split(stamps))
     try:
         order = order or settle_order(dates)
     except InputError as doubt:
@@ -62,18 +68,40 @@ def read_times(sheet: Sheet, spec: TimeColumns, order: str | None) -> Times:
     days = [parse_date(text, order) if dated else None if text else 0 for text in dates]
     ticks = [parse_clock(text, dated) for text in clocks]
     known = np.array([day is not None for day in days])[date_codes] & np.array(list(map(bool, ticks)))[clock_codes]
-    since_midnight, zoned = np.array([tick or (0, False) for tick in ticks], np.int64)[clock_codes].T
+    since_midnight = np.array([tick[0] if tick else 0 for tick in ticks], np.int64)[clock_codes]
+    zoned = np.array([bool(tick and tick[1]) for tick in ticks])[clock_codes]
     micros = np.array([day or 0 for day in days], np.int64)[date_codes] * DAY + since_midnight
     how = _ORDER_WORDS[order] if any(map(depends_on_order, dates)) else ""
     if not dated:
         micros[known] += DAY * np.cumsum(np.diff(micros[known], prepend=0) < -DAY // 2)
         how = "no date, so counted from 1970-01-01"
-    return Times(micros, known, zoned.astype(bool), how, tuple(dates))
+    return Times(micros, known, zoned, how, tuple(dates))
 
 
 def _as_text(cells: Cells) -> Cells:
     """Arrow would spell the float 20240314125900 with an exponent."""
     return (cells.cast(pa.int64(), safe=False) if pa.types.is_floating(cells.type) else cells).cast(pa.string())
+
+
+def _from_iso(stamps: Cells) -> Times | None:
+    """The quickest way: Arrow's own parser, if every time is plain ISO 8601 and all or none have a zone."""
+    for zone in (None, "UTC"):
+        with suppress(pa.ArrowInvalid):
+            stamps[:100].cast(pa.timestamp("us", zone))
+            micros = stamps.cast(pa.timestamp("us", zone)).cast(pa.int64()).to_numpy()
+            if len(micros) and micros.min() >= 0 and micros.max() < LATEST - DAY:
+                return Times(micros, np.ones(len(micros), bool), np.full(len(micros), bool(zone)))
+    return None
+
+
+def _split_at_space(stamps: Cells) -> list[tuple[list[str], Rows]] | None:
+    """The distinct dates and times of day, if one space parts them in every row just as `split_stamp` would."""
+    halves = pc.split_pattern(stamps, " ", max_splits=1)
+    if pc.min(pc.list_value_length(halves)).as_py() != 2:
+        return None
+    dates, clocks = (distinct(pc.list_element(halves, i)) for i in range(2))
+    sound = all(re.fullmatch(NUMERIC_DATE, date) for date in dates[0])
+    return [dates, clocks] if sound and all(text.isascii() and text[:1].isdigit() for text in clocks[0]) else None
 
 
 def _split(text: Cells) -> tuple[Cells, Cells]:

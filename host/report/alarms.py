@@ -13,7 +13,7 @@ from host.wording import moment, number, span
 
 MOST_ALARMS = 100  # with more, the longest are shown
 _MOST_TAGS = 3
-_OPEN = 4  # the rest are folded
+_OPEN = 6  # the rest are folded
 
 
 @dataclass(frozen=True)
@@ -78,11 +78,14 @@ def _card(scored: Scored, count: int, start: int, stop: int, unfolded: bool) -> 
 
     culprits = []
     # The tags that the operator was told of: those at fault when the alarm was raised.
-    for tag, share in tags_at_fault(scored.trace.blame[start].tolist())[:_MOST_TAGS]:
+    named = tags_at_fault(scored.trace.blame[start].tolist())[:_MOST_TAGS]
+    for tag, share in named:
         spec, actual = scored.tags[tag], table.values[rows, tag]
         expected = spec.centre + spec.scale * scored.trace.expected[rows, tag].astype(np.float64)
         expected[np.isnan(scored.score[rows])] = np.nan
-        chart = line_chart(table, rows, {"expected": expected, "actual": actual}, bands, 150, 4)
+        chart = line_chart(
+            table, rows, {"expected": expected, "actual": actual}, bands, 480 // len(named), 10 - 2 * len(named)
+        )
         pair = actual[start - rows.start], expected[start - rows.start]
         digits = next((digits for digits in range(4, 8) if len({number(v, digits=digits) for v in pair}) > 1), 4)
         seen, due = (number(value, digits=digits) for value in pair)

@@ -43,7 +43,7 @@ def line_chart(
     """A chart of `lines` over `rows` of `table`, `columns` wide. Values above `ceiling` are drawn at it."""
     lines = {style: np.clip(values.astype(np.float64), -1e100, min(ceiling, 1e100)) for style, values in lines.items()}
     low, high = _limits(np.concatenate(list(lines.values())))
-    levels = [level for level in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high) if low <= level <= high]
+    levels = [level for level in MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high) if low <= level <= high]
     digits = 2 + int(np.ceil(np.log10(max(abs(low), abs(high)) / (high - low) + 1)))
     count = rows.stop - rows.start
     breaks = [100 * (row - rows.start) / count for row in table.starts if rows.start < row < rows.stop]

@@ -117,10 +117,9 @@ def _sentence(text: str) -> str:
 
 
 def _why(run: Run) -> str:
-    if why := run.pick().facts.get("why"):
-        return _sentence(str(why))
     if run.default == DEFAULT:
-        return "It needs no labels and no tuning, names the tags at fault, and is light enough for the device."
+        why = _sentence(str(run.pick().facts.get("why", "")))
+        return f"It was chosen for this plant with no labels and no tuning, and it names the tags at fault. {why}"
     if sum(trained.deployable for trained in run.trained.values()) == 1:
         return "It is the only detector in this run that a device can run."
     return "Of this run's detectors that a device can run, it comes first in plantwatch's fixed order of preference."
@@ -155,7 +154,10 @@ def _measured_tiles(result: Evaluation, model: Model, simulated: bool) -> list[T
     often = f"or {number(daily, digits=2)} a day. " if daily and result.false_alarms else ""
     share = "No row was labelled normal."
     if result.false_alarm_rate is not None:
-        share = f"{often}{result.false_alarm_rate:.1%} of the normal rows were in alarm."
+        lingering = (
+            ", as true alarms outlasted their faults" if result.false_alarm_rate and not result.false_alarms else ""
+        )
+        share = f"{often}{result.false_alarm_rate:.1%} of the normal rows were in alarm{lingering}."
     tiles = [Tile("False alarms seen", f"{result.false_alarms:,}", share, _too_noisy(result, model))]
     if result.events:
         delay = result.mean_delay_samples
@@ -189,7 +191,5 @@ def _doubts(result: Evaluation | None, model: Model) -> list[str]:
     if result and result.false_alarm_rate and result.false_alarm_rate > 0.1:
         doubts.append(f"It was in alarm for {result.false_alarm_rate:.0%} of the time that is labelled normal.")
     if result and result.f1 is not None and result.always_alarm_f1 and result.f1 <= result.always_alarm_f1:
-        doubts.append(
-            f"Its F1 of {result.f1:.2f} is no better than the {result.always_alarm_f1:.2f} of an alarm that is always on."
-        )
+        doubts.append(f"Its F1 is {result.f1:.2f}, and an alarm that is always on gets {result.always_alarm_f1:.2f}.")
     return doubts
