@@ -19,6 +19,7 @@ from export.interface import describe_networks
 from export.stages import stage_runs
 from export.to_c import write_c
 from host.config import DEFAULT_RUN
+from host.demo_plant import LABELLED_FILE
 from host.run import Run, load_run
 from host.terminal import Parser, print_notes, size_text
 
@@ -72,10 +73,11 @@ def _export(args: Namespace) -> None:
     for product in products:
         _describe(product, budget)
     pack = shlex.quote(str(products[0].path))
+    samples = shlex.quote(str(Path(args.run, LABELLED_FILE))) if run.simulated else "FILE"
     if budget.kind == "firmware":
-        print(f"Next, on an emulated Cortex-M4:\n  python -m firmware_sim {pack} FILE")
+        print(f"Next, on an emulated Cortex-M4:\n  python -m firmware_sim {pack} {samples}")
     else:
-        print(f"Next:\n  edge-agent --pack {pack} --source FILE_OR_URL --broker mqtt://localhost")
+        print(f"Next, with --broker mqtt://HOST to publish the alarms:\n  edge-agent --pack {pack} --source {samples}")
 
 
 def _make(run: Run, stage: str, budget: Budget, args: Namespace) -> _Product:

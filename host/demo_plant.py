@@ -17,6 +17,7 @@ from host.table import Table
 PERIOD = 10.0
 NORMAL_ROWS = 17_280  # two days
 LABELLED_ROWS = 8_640
+LABELLED_FILE = "demo.csv"  # where a run on this plant keeps the labelled day, to be replayed
 _START = np.datetime64("2026-03-02T00:00:00", "us")
 _DAY = 8_640
 

@@ -13,6 +13,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from edge.errors import run_command
 from host import demo_plant
 from host.calibration import describe_rate, false_alarm_rate
+from host.check import write_csv
 from host.config import DEFAULT_RUN, Config, load_config
 from host.reading import add_reading_flags, read_table, reading_flags
 from host.report import write_training_report
@@ -57,6 +58,9 @@ def _train(config: Config) -> None:
     run = replace(run, simulated=not files, fingerprints=fingerprints)
     save_run(run, out)
     write_training_report(out / "report.html", run, table, test)
+    if test is not None:
+        with (out / demo_plant.LABELLED_FILE).open("w", newline="", encoding="utf-8") as file:
+            write_csv(test, file)
 
     print_notes(run.notes)
     print_notes(f"{name}: {note}" for name, trained in run.trained.items() for note in trained.notes)

@@ -1,6 +1,5 @@
 """SPOT keeps its promise on simulated scores, and does not learn faults."""
 
-from dataclasses import replace
 from math import inf, nan
 
 import numpy as np
@@ -108,7 +107,7 @@ def test_no_score_can_take_the_threshold_out_of_its_bounds(scores):
     for score in scores:
         spot.learn(score)
         assert limits.floor <= spot.threshold <= limits.ceiling
-    assert Spot(limits, replace(spot.state)).fit() == pytest.approx(spot.fit(), rel=1e-6, abs=1e-9)
+    assert Spot(limits, spot.state).fit() == pytest.approx(spot.fit(), rel=1e-6, abs=1e-9)
 
 
 def test_a_short_history_is_called_short():

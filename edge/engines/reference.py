@@ -61,7 +61,7 @@ class _MemberState:
         self._unfiltered = np.zeros((max(member.filter_rows - 1, 0), width), np.float32)
         self._undecimated = np.zeros((0, width), np.float32)
         self._window = np.zeros((0, width), np.float32)
-        self._smoothed: Floats = self._rest.copy()
+        self._smoothed = self._rest.copy()
 
     def move_history(self, sample: Floats, returning: Flags) -> None:
         """Shift the past of the tags that are `returning`, so that it ends at their value in `sample`."""
@@ -93,11 +93,12 @@ class _MemberState:
 
     def _smooth(self, outputs: Floats) -> Floats:
         moved = self._keep * self._smoothed + self._rate * (outputs - self.baseline)
-        self._smoothed = np.minimum(np.maximum(moved, self._low), self._high)
+        smoothed: Floats = np.minimum(np.maximum(moved, self._low), self._high)
+        self._smoothed = smoothed
         if len(self.following):
-            moved = self.baseline + self._follow * self._smoothed * (np.abs(self._smoothed) < self._gate)
+            moved = self.baseline + self._follow * smoothed * (np.abs(smoothed) < self._gate)
             self.baseline = np.minimum(np.maximum(moved, self._least), self._most)
-        return self._smoothed
+        return smoothed
 
     def _filter(self, samples: Floats) -> Floats:
         if not self.member.taps:

@@ -10,11 +10,11 @@ import numpy as np
 from edge.pipeline import Band, Member, Pipeline, Tag
 from host.calibration import DAY, DEFAULT_RATE, SATURATION
 from host.detectors.default.residuals import Maps
-from host.detectors.default.stuck import STILL
+from host.detectors.default.stuck import STILL, Pace
 from host.detectors.default.views import Noise, Scaled, evidence
 from host.detectors.lowering import rate_of
 from host.graph import Graph, Value, concat
-from host.history import Floats, History
+from host.history import History
 
 _FOLLOW_TIME = 0.3  # a baseline's time constant, as a share of the history's length
 _FOLLOW_GATE = 4.0  # the standard score from which a baseline holds still; thresholds start above it
@@ -57,7 +57,7 @@ class Core:
     lags: int
     maps: Maps
     noise: Noise
-    stuck_pace: Floats
+    stuck_pace: Pace
     drift: Drift
     relation: Scaled  # these two, unsmoothed, also measure how large a tag's deviation is
     level: Scaled
@@ -131,7 +131,7 @@ def _member(core: Core, views: Sequence[Scaled]) -> Member:
         level - relation,
         abs(off_relation).maximum(abs(off_level)),
         size,
-        np.asarray(core.stuck_pace / _COUNTING_RATE) - moved,
+        (level * core.stuck_pace.slope + core.stuck_pace.base) * (1 / _COUNTING_RATE) - moved,
         *map(standard, views),
     )
     bands = (
