@@ -12,20 +12,22 @@ from edge.pipeline import Pipeline, check_pipeline
 
 Size = TypeVar("Size")
 SHRINKS = (1.0, 0.75, 0.5, 0.35, 0.25, 0.15, 0.08)  # shares of a layer's preferred width, to try in turn
-_MOST_LOAD = 0.9  # the exporter may keep a layer in float
+_FLOAT_SHARE = 1 / 3  # of the weights, for the layers that the exporter keeps in float
+_MOST_LOAD = 0.97  # the finished pack adds a description and a self-test
 
 
 def largest_that_fits(
     sizes: Sequence[Size], sketch: Callable[[Size], Pipeline], budget: Budget
 ) -> tuple[Size, tuple[str, ...]]:
-    """The first of `sizes`, largest first, whose untrained `sketch` fits `budget` in int8; and a note if it shrank."""
+    """The first of `sizes`, largest first, whose untrained `sketch` will fit `budget`; and a note if it shrank."""
     for number, size in enumerate(sizes):
         try:
             pipeline = sketch(size)
             check_pipeline(pipeline)
         except ValueError as error:
             raise InputError(f"no pack can hold a network of this size ({error}). Use smaller settings.") from error
-        if int8_load(pipeline, budget) <= _MOST_LOAD:
+        in_float = pack_cost(bare_pack(pipeline), budget.kind).load(budget)
+        if _FLOAT_SHARE * in_float + (1 - _FLOAT_SHARE) * int8_load(pipeline, budget) <= _MOST_LOAD:
             return size, (f"made smaller to fit {budget.name}",) if number else ()
     return sizes[-1], (f"may not fit {budget.name}: use fewer tags, smaller settings or a larger --target",)
 

@@ -104,6 +104,8 @@ def test_each_group_is_a_small_job_and_a_member():
     assert [len(pickle.dumps(job)) < history.values.nbytes / 4 for job in jobs] == [True, True]
     assert [member.tags for member in staged_run().pick().model.scorer.members] == [(0, 1, 2, 3), (2, 3, 4, 5)]
     assert len(MaskedMlp(MaskedMlpSettings(grouped=False)).jobs(history)) == 1
+    groups, _ = MaskedMlp().plan(replace(history, stages={"flows": ("FIT*",)}))
+    assert {name: group.tags for name, group in groups.items()} == {"flows": (0, 2, 4), "other": (1, 3, 5)}
 
 
 @pytest.mark.parametrize("limit", ["spot", "per-tag"])
@@ -135,7 +137,7 @@ def test_only_a_fast_and_long_history_is_down_sampled():
 
 @pytest.mark.parametrize(
     ("settings", "message"),
-    [({"patch": 3}, "times patch"), ({"groups": {"a": ["FIT999"]}}, "FIT999"), ({"window": 700, "patch": 70}, "needs")],
+    [({"patch": 3}, "times patch"), ({"window": 700, "patch": 70}, "needs")],
 )
 def test_unusable_settings_are_explained(settings, message):
     with pytest.raises(InputError, match=message):

@@ -26,7 +26,7 @@ Strategy = Literal["fenet", "voting", "averaging", "bayesian", "weighted-voting"
 MEMBER_SHARE = 2 / 3  # of the rows train the members; the strategy is fitted to their scores of the rest
 _STRATEGY_ROWS = 10_000
 _FEWEST_STRATEGY_ROWS = 20
-_CHUNK = 16_384
+_CHUNK = 4096
 
 
 class EnsembleSettings(LimitSettings):

@@ -97,7 +97,8 @@ def singular_values(rows: Matrix, window: int, leave_one_out: bool) -> Matrix:
     if leave_one_out:
         grams = grams - windows[:, :, :, None] * windows[:, :, None, :]
     count = min(window, rows.shape[1] - leave_one_out)
-    return np.sqrt(np.maximum(np.linalg.eigvalsh(grams)[..., -count:], 0))
+    values: Matrix = np.sqrt(np.maximum(np.linalg.eigvalsh(grams)[..., -count:], 0))
+    return values
 
 
 def _moments(rows: Matrix) -> tuple[Matrix, Matrix]:

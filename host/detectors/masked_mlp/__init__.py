@@ -62,7 +62,7 @@ class MaskedMlp(Detector[MaskedMlpSettings]):
         """The groups, sized for the device, and notes on that."""
         settings, span = self.settings, Span.of(history)
         everything = {"all": tuple(range(len(history.tags)))}
-        members = stage_groups(history, settings.groups) if settings.grouped else everything
+        members = stage_groups(history, history.stages) if settings.grouped else everything
         decimate = settings.decimate or self._decimation(history)
 
         def group(tags: tuple[int, ...], shrink: float) -> Group:
@@ -75,7 +75,7 @@ class MaskedMlp(Detector[MaskedMlpSettings]):
 
         if settings.embedding and settings.width:
             layouts = [(members, 1.0)]
-        elif settings.groups or len(members) == 1:
+        elif history.stages or len(members) == 1:
             layouts = [(members, shrink) for shrink in SHRINKS]
         else:  # overlap costs double, so a very small device gets a single group
             layouts = [(members, shrink) for shrink in SHRINKS[:5]] + [(everything, shrink) for shrink in SHRINKS[2:]]

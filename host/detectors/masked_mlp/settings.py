@@ -12,7 +12,6 @@ class MaskedMlpSettings(DescentSettings):
     """See docs/detectors/masked-mlp.md. Lengths are in rows after down-sampling, except the filter's."""
 
     grouped: bool = True
-    groups: dict[str, tuple[str, ...]] | None = None
     filter_taps: int = Field(6, ge=1, le=MAX_TAPS)  # ksize
     filter_reach: float = Field(2.0, ge=0.1)  # δ1, in samples
     filter_range: float | None = Field(None, ge=1e-6)  # δ2, as a share of the tag's range
