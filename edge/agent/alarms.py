@@ -77,8 +77,9 @@ class Alarms:
         elif active and not text:
             self.clear(active[0]["id"], all_clear)
 
-    def note_rebaseline(self, text: str, time: datetime | None, **details: Any) -> None:
-        self._emit(self._new(PROCESS, time), "rebaselined", text, time, severity="low", **details)
+    def note(self, event: str, text: str, time: datetime | None, **details: Any) -> None:
+        """Record how a re-baseline ended. A note has an id of its own, and never stands."""
+        self._emit(self._new(PROCESS, time), event, text, time, severity="low", **details)
 
     def acknowledge(self, key: str | None, by: str | None) -> int:
         """Acknowledge one alarm or all, and return how many were new."""

@@ -151,6 +151,10 @@ def load_config(path: Path | None = None, **flags: Any) -> Config:
         else:
             setattr(config, key, getattr(Config.parse({key: value}, "--"), key))
     config.device = config.device or _host_name()
+    if not config.device.isascii():
+        from unicodedata import normalize
+
+        config.device = normalize("NFC", config.device)  # one spelling, whichever editor saved it
     _check(config)
     return config
 

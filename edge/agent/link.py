@@ -68,6 +68,10 @@ class Link(Reconnecting):
         """Do what is due, and return the seconds until more is."""
         return 1.0
 
+    def may_cancel_will(self) -> bool:
+        """Whether to leave with a DISCONNECT. If not, the broker publishes the will."""
+        return True
+
     def subscribe(self, client: Client, topic: str, *, mark_retained: bool = False) -> None:
         """With `mark_retained`, MQTT 5 flags a retained message even when it is passed on at once."""
         self._unanswered += 1
@@ -133,7 +137,8 @@ class Link(Reconnecting):
             if writable:
                 client.loop_write()
             client.loop_misc()
-        client.disconnect()
+        if self.may_cancel_will():
+            client.disconnect()
 
     def _new_client(self, protocol: MQTTProtocolVersion) -> Client:
         client = Client(CallbackAPIVersion.VERSION2, self._client_id, protocol=protocol, reconnect_on_failure=False)

@@ -20,6 +20,7 @@ from edge.pack import Pack
 from edge.sources.inbox import Sample
 from edge.timing import is_long_gap
 
+_STUCK = 8  # samples with no change that are worth a mention
 _DRIFT = " The scores have crept up as far as the threshold may follow: look for wear or drift, or re-baseline."
 
 
@@ -79,7 +80,8 @@ class Monitor:
         units = pack.about.get("units")
         self._units = {tag: str(unit) for tag, unit in units.items()} if isinstance(units, dict) else {}
         self._offsets: list[float] = []
-        self._values: Sequence[float] = ()
+        self._values: Sequence[float] = [nan] * len(self.tags)
+        self._unchanged = [0] * len(self.tags)  # the samples for which each tag has kept its value
         self._last_at: float | None = None
         self._stretch: list[Sequence[float]] = []
         self._stretch_length = 0
@@ -101,6 +103,10 @@ class Monitor:
         return self._stretch_length - len(self._stretch)
 
     def take(self, sample: Sample) -> None:
+        self._unchanged = [
+            count + 1 if new == old else 0
+            for count, new, old in zip(self._unchanged, sample.values, self._values, strict=True)
+        ]
         self._values = sample.values
         last, self._last_at = self._last_at, sample.at
         jumped = last is not None and sample.at is not None and is_long_gap(sample.at - last, self._period)
@@ -183,9 +189,8 @@ class Monitor:
             details = self._details(ranking)
             text = f"Now the worst: {self._text(details['tags'])}"
             if tag != ranking[0][0]:
-                text = (
-                    f"Now also: {reading_text(self._describe(tag))}. Still the worst: {self._text(details['tags'][:1])}"
-                )
+                worst = self._text(details["tags"][:1])
+                text = f"Now also: {self._reading(self._describe(tag))}. Still the worst: {worst}"
             self._alarms.update(self._key, text, time, **details)
 
     def _details(self, ranking: Sequence[tuple[int, float]]) -> Payload:
@@ -200,18 +205,23 @@ class Monitor:
         return {"name": name, "value": value, "expected": number(expected), "unit": self._units.get(name)}
 
     def _text(self, tags: list[Payload]) -> str:
-        text = f"{reading_text(tags[0])}." if tags else "The process is not behaving as usual."
+        text = f"{self._reading(tags[0])}." if tags else "The process is not behaving as usual."
         if len(tags) > 1:
             text += f" Also look at {listing([tag['name'] for tag in tags[1:]])}."
         return text + (_DRIFT if self.verdict.drift else "")
 
+    def _reading(self, tag: Payload) -> str:
+        """A stuck sensor can be close to its expected value, and would look like a false alarm without the reason."""
+        unchanged = self._unchanged[self.tags.index(tag["name"])]
+        return reading_text(tag) + (f", and has not changed for {unchanged} samples" if unchanged >= _STUCK else "")
+
     def _finish_rebaseline(self, time: datetime | None) -> None:
-        stretch, self._stretch = self._stretch, []
-        baseline = learn_baseline(self.pack, self.engine, stretch)
-        if baseline is None:
-            warn("the re-baseline got no usable samples, and starts again.")
+        stretch, self._stretch, self._stretch_length = self._stretch, [], 0
+        try:
+            baseline = learn_baseline(self.pack, self.engine, stretch)
+        except ValueError as reason:
+            self._alarms.note("refused", f"Not re-baselined: {reason}. Train a new model.", time)
             return
-        self._stretch_length = 0
         self._offsets = baseline.offsets if any(baseline.offsets) else []
         self.engine.load(AlarmState(self.pack.spot_state, False, baseline.shift))
         self.verdict = Verdict(nan, self.pack.spot_state.threshold + baseline.shift, False, False)
@@ -222,7 +232,7 @@ class Monitor:
         text = f"Re-baselined: {listing(moved) or 'no tag has moved'}."
         if baseline.shift:
             text += f" The threshold rose by {baseline.shift:.3g}, so smaller faults will be missed. Train again soon."
-        self._alarms.note_rebaseline(text, time, threshold=number(self.verdict.threshold))
+        self._alarms.note("rebaselined", text, time, threshold=number(self.verdict.threshold))
 
 
 def reading_text(tag: Payload) -> str:

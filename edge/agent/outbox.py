@@ -11,7 +11,7 @@ from edge.agent.store import FORMAT, StateFolder, check_format, open_line, seal_
 from edge.agent.text import Payload, encode
 from edge.atomic import write_atomically
 
-_ENDINGS = ("cleared", "rebaselined")
+_ENDINGS = ("cleared", "rebaselined", "refused")
 _SLACK = 32 << 10  # bytes that the journal may grow, beyond doubling, before it is rewritten
 
 

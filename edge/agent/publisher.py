@@ -59,6 +59,9 @@ class Publisher(Link):
                 return
             sleep(0.005)
 
+    def may_cancel_will(self) -> bool:
+        return self._delivered.get("health") == self._retained.get("health")  # the last of which says "down"
+
     def on_connect(self, client: Client) -> None:
         self._delivered, self._flight, self._score, self._retry_at = {}, None, None, 0.0
         if self._config.broker.commands:

@@ -33,6 +33,8 @@ class Polling(Reconnecting):
 
     def deliver(self, readings: Sequence[float | Flaw]) -> None:
         """Pass on one read of every tag. Turns that it overran are skipped, not made up for in a burst."""
+        if self.stopping.is_set():
+            return  # a slow answer must not reach the model that has replaced ours
         now = monotonic()
         if not self.connected:
             self.established()

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -32,6 +33,12 @@ def quiet(rows=600):
 
 def faulty(start=200, stop=300, rows=600, sigmas=6):
     return with_step(small_plant(4000, seed=1), 2, start, stop, sigmas).rows(0, rows)
+
+
+def documented(page, start):
+    """The block of code in a page of the docs that begins with `start`."""
+    blocks = re.findall(r"(?ms)^```\w*\n(.*?)^```", (ROOT / "docs" / page).read_text(encoding="utf-8"))
+    return next(block for block in blocks if block.startswith(start))
 
 
 def story(events):

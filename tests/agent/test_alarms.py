@@ -37,7 +37,7 @@ def test_one_fault_is_one_alarm_in_plant_units(tmp_path):
     assert (worst["name"], worst["unit"]) == (FAULTY, "m³/h")
     assert worst["value"] == pytest.approx(faulty().values[row, 2])
     assert abs(worst["expected"] - quiet().values[row, 2]) < abs(worst["expected"] - worst["value"])
-    assert raised["text"].startswith(f"{FAULTY} is ")
+    assert raised["text"].startswith(f"{FAULTY} is ") and "not changed" not in raised["text"]
 
 
 def test_a_second_fault_is_not_lost_behind_the_first(tmp_path):
@@ -68,6 +68,14 @@ def test_drift_is_reported_in_the_text_and_in_health(tmp_path):
     rig = Rig(tmp_path, worn).feed(faulty(4, 50, 50, sigmas=30))
     assert "drift" in rig.events()[0]["text"]
     assert rig.health()["drift"]
+
+
+def test_a_stuck_sensor_s_alarm_says_that_it_has_not_changed(tmp_path):
+    table = quiet(300)
+    row = 100 + np.abs(table.values[100:200, 2] - table.values[:, 2].mean()).argmin()
+    table = without(table, [2], (row, 300), value=table.values[row, 2])
+    texts = [event["text"] for event in Rig(tmp_path, small_pack("default")).feed(table).events()]
+    assert FAULTY in texts[0] and "has not changed for" in texts[0]
 
 
 def test_a_short_gap_is_bridged(tmp_path):
@@ -188,7 +196,7 @@ def test_acknowledging_twice_is_one_event_and_an_unknown_id_is_named(tmp_path):
 
 
 @pytest.mark.parametrize("detector", ["linear", "default"])
-@pytest.mark.parametrize("moved", [{2: 5}, {0: -4, 3: 8}])
+@pytest.mark.parametrize("moved", [{2: 5}, {0: -4, 3: 8}, {0: 30, 2: -20, 5: 40}])
 def test_a_rebaseline_clears_the_alarm_and_new_faults_are_still_caught(tmp_path, moved, detector):
     table = quiet(1800)
     for tag, sigmas in moved.items():
@@ -219,6 +227,15 @@ def test_a_rebaseline_raises_the_threshold_for_what_no_offset_explains(tmp_path)
     events = rig.events()
     assert events[0]["event"] == "raised" and "threshold rose" in events[-1]["text"]
     assert rig.feed(with_step(table, 2, 1000, 1100, 12).rows(900)).events()[0]["tags"][0]["name"] == FAULTY
+
+
+def test_a_rebaseline_that_would_blind_the_model_is_refused(tmp_path):
+    table = quiet(600)
+    noise = np.random.default_rng(0).normal(size=table.values.shape) * table.values.std(axis=0) * 20
+    table = replace(table, values=table.values + noise)
+    rig = Rig(tmp_path, small_pack("default")).feed(table.rows(0, 100)).command("rebaseline").feed(table.rows(100))
+    assert [event["event"] for event in rig.events() if event["event"] != "updated"] == ["raised", "refused"]
+    assert rig.agent.monitor.learned.alarm.shift == 0 and rig.health()["alarms"]["process"] == 1
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from edge.cli import main
 from edge.pack import encode_pack
 from host import score as host_score
 from tests.agent.broker import checked
-from tests.agent.rig import FAULTY, ROOT, Running, edge_agent, environment, faulty, story, write_pack
+from tests.agent.rig import FAULTY, ROOT, Running, documented, edge_agent, environment, faulty, story, write_pack
 from tests.plants import small_pack, write_csv
 
 
@@ -166,6 +166,7 @@ def test_flags_override_the_file_whose_paths_start_from_its_folder(tmp_path):
     config = load_config(tmp_path / "a.toml", device="b", pack=None)
     assert (config.pack, config.source.url) == (tmp_path / "m.pack", str(tmp_path / "h.csv"))
     assert config.topic("alarm") == "site/pw/b/alarm"
+    assert load_config(device="Su\u0308d").device == "Süd"
 
 
 def test_the_example_config_is_valid_and_shows_every_key():
@@ -180,6 +181,12 @@ def test_the_example_config_is_valid_and_shows_every_key():
     for name, values in table.items():
         if isinstance(section := getattr(config, name), Section):
             assert set(values) | ({"above", "equals"} if name == "stopped" else set()) == keys(type(section))
+
+
+def test_the_examples_in_the_docs_are_valid():
+    checked("alarm", documented("mqtt.md", "{\n"))
+    checked("cmd", documented("mqtt.md", '{"v": 1, "command"'))
+    Config.parse(tomllib.loads(documented("raspberry-pi.md", "pack =")))
 
 
 def test_watch_keeps_other_people_s_text_from_steering_the_terminal(capsys):

@@ -10,7 +10,7 @@ import trustme
 from edge.agent.config import Endpoint
 from edge.agent.link import Link
 from tests.agent.broker import Broker, Subscriber, free_port, listening, needs_mosquitto, wait_until
-from tests.agent.rig import FAULTY, Running, edge_agent, environment, faulty, story, write_pack
+from tests.agent.rig import FAULTY, Running, documented, edge_agent, environment, faulty, story, write_pack
 from tests.plants import write_csv
 
 pytestmark = needs_mosquitto
@@ -28,7 +28,7 @@ def keys(tmp_path_factory):
     (folder / "right").write_bytes(f"\ufeff{PASSWORD}\r\n".encode())
     (folder / "wrong").write_text("hunter2\n")
     subprocess.run(["mosquitto_passwd", "-c", "-b", folder / "users", "line1", PASSWORD], check=True)
-    (folder / "acl").write_text("pattern readwrite plantwatch/%u/#\n")
+    (folder / "acl").write_text(documented("mqtt.md", "# /etc/mosquitto/acl"))
     return folder
 
 
