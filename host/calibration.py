@@ -1,7 +1,7 @@
 """From held-out scores and a number of false alarms per day to SPOT's starting state and the alarm's settings."""
 
 from dataclasses import dataclass, replace
-from math import inf, sqrt
+from math import sqrt
 from statistics import NormalDist
 
 import numpy as np
@@ -27,7 +27,9 @@ ON_DELAY, OFF_DELAY = 2, 2
 SATURATION = 8.0  # of smoothed standard scores
 _HIGHEST_START, _HIGHEST_CEILING = 0.85, 0.93  # as shares of it: a saturated score must always alarm
 # How far SPOT may lower and raise the threshold, as shares of its height above the level.
-_ROOM, _STANDARD_ROOM = (0.4, 1.0), (0.15, 0.75)
+_FALL, _STANDARD_FALL, _STANDARD_RISE = 0.4, 0.15, 0.75
+_RAREST = 20  # other scores' ceiling is where the first tail would give this many times fewer false alarms
+_SHORTEST_SPAN = 16  # samples, so that one excursion under the threshold makes a few peaks and not dozens
 _DEADBAND = 0.45  # of the way from a usual score to the threshold
 _FARTHEST_PEAK = 15  # times the median peak; an exponential tail passes that once in 30,000 peaks
 
@@ -103,8 +105,10 @@ def start_spot(tail: Tail, risk: float, standard: bool = False) -> tuple[SpotSet
     count = int(np.clip(tail.peaks, CAPACITY // 2, CAPACITY))
     order = np.argsort(np.arange(count) * 0.618034 % 1)  # so that the oldest peaks are a fair sample
     ring = np.array([tail_excess(tail.shape, tail.scale, (i + 0.5) / count) for i in order], np.float32)
-    fall, rise = _STANDARD_ROOM if standard else _ROOM
-    ceiling = min(threshold + rise * reach, _HIGHEST_CEILING * SATURATION if standard else inf)
+    if standard:
+        fall, ceiling = _STANDARD_FALL, min(threshold + _STANDARD_RISE * reach, _HIGHEST_CEILING * SATURATION)
+    else:
+        fall, ceiling = _FALL, min(threshold + reach, tail.limit(risk / _RAREST))
     settings = SpotSettings(tail.level, risk, threshold - fall * reach, ceiling, CAPACITY)
     return settings, SpotState(threshold, count / tail.share, tuple(ring.tolist()))
 
@@ -127,7 +131,7 @@ def calibrate(
         )
     rate = false_alarm_rate(options, period)
     off_delay = options.off_delay or OFF_DELAY
-    span = int(np.clip(2 * memory, 1, HIGHEST_RATE / rate))
+    span = int(min(max(2 * memory, _SHORTEST_SPAN), HIGHEST_RATE / rate))
     alarm = AlarmSettings(options.on_delay or ON_DELAY, off_delay, 16 * off_delay, span=span, settle=2 * memory)
     sustained = _sustained(scores, alarm.on_delay)
     if len(sustained) < FEWEST_SCORES:

@@ -88,7 +88,9 @@ def model_of(pack: Pack) -> Model:
 
 def load_model(path: str | Path, detector: str | None = None) -> Model:
     """The model in a pack file, or one of those in a run's folder."""
-    if Path(path).is_dir() or not Path(path).exists():
+    if not Path(path).exists():
+        raise InputError(f"there is no run or pack at {path}. python -m host.train makes a run.")
+    if Path(path).is_dir():
         return load_run(path).pick(detector).model
     model = model_of(read_pack(path))
     if detector not in (None, model.name):

@@ -31,6 +31,7 @@ from host.table import FAULT, UNLABELLED, Table, runs_of
 TrainingProgress = Callable[[str, float], None]  # a detector's name, and the share of it that is done
 _CALIBRATION_CELLS = 6_000_000  # of normal rows kept in a run
 _CALIBRATION_ROWS = 250_000
+_FEW_CELLS = 20_000  # a history this small is learned before worker processes would have started
 
 
 def train(
@@ -154,6 +155,7 @@ def _run_all(
         except InputError as error:
             outcomes[name].append(Outcome(failure=str(error)))
     done = [0.0] * len(jobs)
+    workers = config.run.workers or (1 if history.values.size < _FEW_CELLS else None)
 
     def on_progress(number: int, share: float) -> None:
         done[number] = share
@@ -161,9 +163,7 @@ def _run_all(
         if progress:
             progress(owners[number], sum(shares) / len(shares))
 
-    for name, outcome in zip(
-        owners, run_jobs(jobs, on_progress, config.run.workers, config.run.scheduler), strict=True
-    ):
+    for name, outcome in zip(owners, run_jobs(jobs, on_progress, workers, config.run.scheduler), strict=True):
         outcomes[name].append(outcome)
     return outcomes
 

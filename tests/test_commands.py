@@ -144,7 +144,7 @@ def test_the_packs_threshold_is_calibrated_on_its_own_scores():
 def damage_files():
     Path("empty.csv").touch()
     Path("short.csv").write_text("".join(Path("history.csv").read_text().splitlines(True)[:40]))
-    Path("renamed.csv").write_text(Path("live.csv").read_text().replace("FIT104", "FIT_104"))
+    Path("renamed.csv").write_text(Path("live.csv").read_text().replace("FIT104", "Flow 4"))
     Path("typo.toml").write_text("[alarm]\nfalse_alarm_per_day = 2\n")
     Path("tiny.toml").write_text("flash_bytes = 9000\nram_bytes = 1000\n")
     content = Path("model.pack").read_bytes()

@@ -91,3 +91,8 @@ def test_too_few_rows_says_how_many_are_needed(name):
     table = history_for(name).rows(30, 50)
     with pytest.raises(InputError, match=r"needs [\d,]+ .*rows, and there are \d+"):
         train_one(name, table)
+
+
+def test_a_small_upset_does_not_teach_the_threshold_to_miss_a_large_fault(name):
+    table = with_step(with_step(live(), 1, 200, 230, 6), 3, 330, 400, -100)
+    assert score(name, table).alarm[380:400].all()

@@ -1,6 +1,5 @@
 """What training learns from, what it leaves out, and where its jobs run."""
 
-import os
 from dataclasses import replace
 from functools import partial
 
@@ -16,6 +15,7 @@ from host.regression import Moments
 from host.run import encode_scorer
 from host.screening import screen
 from host.training import train
+from tests.dying import counted_job
 from tests.plants import small_plant, train_one, with_step
 
 
@@ -98,14 +98,6 @@ def test_local_cores_and_a_dask_cluster_give_the_same_run(cluster):
     assert len(here) == 2
     assert trained_with(workers=2) == here
     assert trained_with(scheduler=cluster) == here
-
-
-def counted_job(tally, deaths, progress):
-    with tally.open("a") as file:
-        file.write("x")
-    if len(tally.read_text()) <= deaths:
-        os._exit(1)
-    return tally.name
 
 
 def test_a_lost_local_worker_costs_only_its_job(tmp_path):
