@@ -1,10 +1,14 @@
 """Builds the C core. Everything else is in pyproject.toml."""
 
+import os
 from pathlib import Path
 
 from setuptools import Extension, setup
 
 CORE = Path("edge/core")
+POSIX = os.name == "posix"
+# No -march: wider instructions are chosen at run time, so a wheel runs on any processor of its family.
+FLAGS = ["-std=c99", "-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden"]
 
 setup(
     ext_modules=[
@@ -15,16 +19,8 @@ setup(
             include_dirs=[CORE.as_posix()],
             define_macros=[("Py_LIMITED_API", "0x030B0000")],
             py_limited_api=True,
-            # No -march: wider instructions are chosen at run time, so a wheel runs on any processor of its family.
-            extra_compile_args=[
-                "-std=c99",
-                "-O3",
-                "-g0",
-                "-ffp-contract=off",
-                "-fno-math-errno",
-                "-fvisibility=hidden",
-            ],
-            libraries=["m"],
+            extra_compile_args=FLAGS if POSIX else [],
+            libraries=["m"] if POSIX else [],
             optional=True,  # without a compiler the package still installs, and uses the NumPy engine
         )
     ],

@@ -1,11 +1,12 @@
 """python -m benchmarks.agreement DATA: do all five engines give the same scores and alarms, and is the cost right?
 
-Every light detector is trained on three plants. Each engine then streams the same test rows, with their faults and
-with holes cut into them, and is compared with the NumPy engine.
+Every light detector is trained on three plants. Each engine then streams the same test rows, with their own faults,
+two injected ones and some holes, and is compared with the NumPy engine.
 """
 
 import sys
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from edge.cost import pack_cost
 from edge.engines import open_engine
 from edge.errors import run_command
 from edge.pack import Pack
+from edge.pipeline import Tag
 from export.to_onnx import onnx_files
 from export.to_tflite import tflite_files
 from firmware_sim.emulator import Footprint, emulate
@@ -29,13 +31,15 @@ MOST_DIFFERENCE, LEAST_SAME_ALARMS = 1e-3, 0.999
 Verdicts = NDArray[np.float64]  # (rows, 3): score, threshold and alarm
 
 
-def excerpt(test: Table, rows: int) -> Table:
-    """Rows from a little before the first fault on, in which two tags go missing for a short and for a long while."""
+def excerpt(test: Table, tags: Sequence[Tag], rows: int) -> Table:
+    """Rows from a little before the first fault on; with a short and a long hole, and steps of 20 and −1000 σ."""
     first_fault = int(np.argmax(np.asarray(test.labels) == FAULT))
     start = max(first_fault - rows // 4, 0)
     part = test.rows(start, start + rows)
     values = part.values.copy()
     values[len(part) // 8 :][:2, 0] = values[len(part) // 2 :][:40, :2] = np.nan
+    for start, tag, sigmas in ((len(part) * 6 // 10, -1, 20), (len(part) * 8 // 10, -2, -1000)):
+        values[start:][: len(part) // 15, tag] += sigmas * tags[tag].scale
     return replace(part, values=values)
 
 
@@ -74,7 +78,7 @@ def _firmware_row(subject: Subject, used: Footprint) -> list[str]:
 def _run(args: Namespace) -> int:
     agreement, firmware, agreed = [], [], True
     for subject in subjects(args.data, PLANTS, args.detector, args.keep):
-        table = excerpt(subject.test, args.rows)
+        table = excerpt(subject.test, subject.pack.pipeline.tags, args.rows)
         verdicts, footprint = on_every_engine(subject.pack, table)
         differences, same = zip(*(compare(verdicts[name], verdicts["numpy"]) for name in ENGINES), strict=True)
         agreed &= max(differences) <= MOST_DIFFERENCE and min(same) >= LEAST_SAME_ALARMS
@@ -91,7 +95,7 @@ def _run(args: Namespace) -> int:
 
 def main(argv: list[str] | None = None) -> int:
     parser = parser_for("agreement", "Compare the engines on real data. Exits with 1 if they disagree.")
-    parser.add_argument("--rows", type=int, default=3000, help="test rows for each pack")
+    parser.add_argument("--rows", type=int, default=2000, help="test rows for each pack")
     return run_command(lambda: _run(parser.parse_args(argv)))
 
 

@@ -125,7 +125,8 @@ OUTLINED void dense_float(const pw_node *node, const float *data, const pw_node 
 
 OUTLINED void dense_int8(const pw_node *node, const float *data, const pw_node *operand, const float *x, float *y)
 {
-    const layer of = {data, data + node->cols, data + 2 * node->cols, operand->cols, node->cols, operand->op == PW_RELU};
+    const uint32_t cols = node->cols;
+    const layer of = {data, data + cols, data + 2 * cols, operand->cols, cols, operand->op == PW_RELU};
     dense_rows(&of, x, y, node->rows, true);
 }
 

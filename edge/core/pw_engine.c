@@ -152,7 +152,10 @@ size_t pw_tags_at_fault(const pw_engine *engine, pw_fault faults[PW_MOST_TAGS_NA
     return count;
 }
 
-float pw_blame(const pw_engine *engine, uint32_t tag) { return tag < pw_tag_count(engine) ? engine->out[1 + tag] : NAN; }
+float pw_blame(const pw_engine *engine, uint32_t tag)
+{
+    return tag < pw_tag_count(engine) ? engine->out[1 + tag] : NAN;
+}
 
 double pw_expected(const pw_engine *engine, uint32_t tag)
 {

@@ -172,7 +172,8 @@ typedef struct {
     void (*bound)(const float *values, float *out, uint32_t count);
 } pw_kernels;
 
-/* GCC can compile one file for more than the baseline: AVX2 on x86-64, and NEON on 32-bit ARM under Linux. */
+/* GCC can compile one file for more than the baseline: AVX2 on x86-64, and NEON on 32-bit ARM under Linux.
+ * -DPW_NO_DISPATCH leaves that out. */
 #if defined(__GNUC__) && !defined(__clang__) && !defined(PW_SCALAR) && !defined(PW_NO_DISPATCH)
 #if defined(__x86_64__) && !defined(_WIN32)
 #define PW_WIDE_AVX2

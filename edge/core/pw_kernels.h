@@ -10,6 +10,19 @@ SPECIALIZED const float *values_of(const pw_node *node, const uint8_t *data, con
     return node->op == PW_CONSTANT ? (const float *)(data + node->arg) : scratch + node->place;
 }
 
+/* With vectors, each operation gets a loop of its own. Without, flash is scarce, and a family's cases fall through to
+ * one loop. */
+#if LANES > 1
+#define CASE(operation, loop) case operation: loop(operation); break;
+#define LAST_CASE CASE
+#else
+#define CASE(operation, loop) case operation:
+#define LAST_CASE(operation, loop) case operation: loop(node->op); break;
+#endif
+#define UNARY(op) unary(op, a, out, pw_cells(node))
+#define BINARY(op) binary(op, node, first, a, second, values_of(second, data, scratch), out)
+#define REDUCE(op) reduce(op, node, first, a, out)
+
 static const float *run(const pw_network *network, float *scratch)
 {
     const pw_node *nodes = pw_nodes(network), *last = pw_last_node(network);
@@ -19,32 +32,28 @@ static const float *run(const pw_network *network, float *scratch)
         const pw_node *first = nodes + node->a, *second = nodes + node->b;
         const float *a = values_of(first, data, scratch);
         float *out = scratch + node->place;
-#define DENSE node, (const float *)(data + node->arg), first, a, out
-#define UNARY a, out, pw_cells(node)
-#define BINARY node, first, a, second, values_of(second, data, scratch), out
-#define REDUCE node, first, a, out
         switch (node->op) {
-        case PW_DENSE: dense_float(DENSE); break;
-        case PW_DENSE_INT8: dense_int8(DENSE); break;
-        case PW_DENSE_SEEDED: dense_seeded(DENSE); break;
-        CASE(PW_RELU, unary, UNARY)
-        CASE(PW_TANH, unary, UNARY)
-        CASE(PW_SIGMOID, unary, UNARY)
-        CASE(PW_EXP, unary, UNARY)
-        CASE(PW_LOG, unary, UNARY)
-        CASE(PW_SQRT, unary, UNARY)
-        CASE(PW_ABS, unary, UNARY)
-        CASE(PW_SQUARE, unary, UNARY)
-        case PW_COS: unary(LANES > 1 ? PW_COS : node->op, UNARY); break;
-        CASE(PW_ADD, binary, BINARY)
-        CASE(PW_SUB, binary, BINARY)
-        CASE(PW_MUL, binary, BINARY)
-        CASE(PW_DIV, binary, BINARY)
-        CASE(PW_MIN, binary, BINARY)
-        case PW_MAX: binary(LANES > 1 ? PW_MAX : node->op, BINARY); break;
-        CASE(PW_SUM, reduce, REDUCE)
-        CASE(PW_LOWEST, reduce, REDUCE)
-        case PW_HIGHEST: reduce(LANES > 1 ? PW_HIGHEST : node->op, REDUCE); break;
+        CASE(PW_RELU, UNARY)
+        CASE(PW_TANH, UNARY)
+        CASE(PW_SIGMOID, UNARY)
+        CASE(PW_EXP, UNARY)
+        CASE(PW_LOG, UNARY)
+        CASE(PW_SQRT, UNARY)
+        CASE(PW_ABS, UNARY)
+        CASE(PW_SQUARE, UNARY)
+        LAST_CASE(PW_COS, UNARY)
+        CASE(PW_ADD, BINARY)
+        CASE(PW_SUB, BINARY)
+        CASE(PW_MUL, BINARY)
+        CASE(PW_DIV, BINARY)
+        CASE(PW_MIN, BINARY)
+        LAST_CASE(PW_MAX, BINARY)
+        CASE(PW_SUM, REDUCE)
+        CASE(PW_LOWEST, REDUCE)
+        LAST_CASE(PW_HIGHEST, REDUCE)
+        case PW_DENSE: dense_float(node, (const float *)(data + node->arg), first, a, out); break;
+        case PW_DENSE_INT8: dense_int8(node, (const float *)(data + node->arg), first, a, out); break;
+        case PW_DENSE_SEEDED: dense_seeded(node, (const float *)(data + node->arg), first, a, out); break;
         case PW_SLICE: copy_block(out, node->cols, a + node->arg, first->cols, node); break;
         case PW_GATHER: gather(node, (const uint32_t *)(data + node->arg), a, first->cols, out); break;
         case PW_TRANSPOSE: transpose(node, a, out); break;

@@ -4,13 +4,6 @@
 
 #include "pw_math.h"
 
-/* With vectors, each operation gets a loop of its own. Without, the target is small, and they share one. */
-#if LANES > 1
-#define CASE(op, loop, ...) case op: loop(op, __VA_ARGS__); break;
-#else
-#define CASE(op, loop, ...) case op:
-#endif
-
 SPECIALIZED void copy(float *to, const float *from, uint32_t count)
 {
     for (uint32_t i = 0; i < count; i += LANES) v_store_some(to + i, v_load_some(from + i, count - i), count - i);
@@ -110,7 +103,8 @@ SPECIALIZED void reduce(unsigned op, const pw_node *node, const pw_node *of, con
     }
     for (uint32_t col = 0; col < cols; col += LANES) {
         vec total = v_load_some(a + col, cols - col);
-        for (size_t row = 1; row < rows; row++) total = combine(op, total, v_load_some(a + row * cols + col, cols - col));
+        for (size_t row = 1; row < rows; row++)
+            total = combine(op, total, v_load_some(a + row * cols + col, cols - col));
         v_store_some(out + col, total, cols - col);
     }
 }

@@ -51,10 +51,10 @@ class NativeEngine:
         try:
             peaks = struct.pack(f"<{count}f{4 * (self._spot.capacity - count)}x", *spot.peaks)
             baselines = struct.pack(f"<{self._baselines}f", *(state.baselines or [0.0] * self._baselines))
-        except (OverflowError, struct.error) as error:
-            raise ValueError("the peaks or the baselines do not suit the model") from error
-        record = _STATE.pack(self._model_id, spot.threshold, spot.seen, state.shift, state.standing, count)
-        self._core.load(with_head(_STATE_MAGIC, _STATE_VERSION, record + peaks + baselines))
+            record = _STATE.pack(self._model_id, spot.threshold, spot.seen, state.shift, state.standing, count)
+            self._core.load(with_head(_STATE_MAGIC, _STATE_VERSION, record + peaks + baselines))
+        except (ValueError, OverflowError, struct.error) as error:
+            raise ValueError("the threshold's state or the baselines do not suit the model") from error
 
     def trace(self, samples: Any, out: Any) -> None:
         self._core.trace(samples, out)

@@ -16,7 +16,7 @@ from tests.test_detectors import live, run_of
 @pytest.mark.parametrize("name", [pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in light_detectors()])
 def test_the_engines_agree_and_the_firmware_costs_what_was_said(name):
     pack = build_pack(run_of(name), name).pack
-    table = excerpt(with_step(with_step(live(), 1, 200, 230, 6), 3, 330, 350, -100), 300)
+    table = excerpt(with_step(live(), 3, 200, 230, -100), pack.pipeline.tags, 250)
     verdicts, used = on_every_engine(pack, table)
     assert 0 < verdicts["numpy"][:, 2].mean() < 1
     for engine in ENGINES:

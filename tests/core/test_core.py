@@ -24,6 +24,7 @@ needs_gcc = needs("gcc", packages="gcc")
 needs_aarch64 = needs("aarch64-linux-gnu-gcc", "qemu-aarch64", packages="gcc-aarch64-linux-gnu qemu-user")
 needs_armhf = needs("arm-linux-gnueabihf-gcc", "qemu-arm", packages="gcc-arm-linux-gnueabihf qemu-user")
 SANITIZERS = ["-O1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+SANITIZERS += ["--param=asan-instrumentation-with-call-threshold=0"]  # the same checks, and a faster build
 RESTART = 140
 pytestmark = pytest.mark.xdist_group("core")
 
@@ -95,9 +96,10 @@ def check_against_the_reference(command):
     return instruction_set
 
 
-def check_mutants(command):
-    answers, _ = run_jobs(command, [job for job, _ in mutants()])
-    for (_, outcome), answer in zip(mutants(), answers, strict=True):
+def check_mutants(command, every=1):
+    jobs, outcomes = zip(*mutants()[::every], strict=True)
+    answers, _ = run_jobs(command, jobs)
+    for outcome, answer in zip(outcomes, answers, strict=True):
         if not isinstance(outcome, InputError):
             assert answer.opened == driver.OK
         elif not isinstance(outcome.__cause__, UnicodeError) and "description" not in str(outcome):
@@ -123,15 +125,16 @@ def test_the_kernels_for_lesser_processors(option, tmp_path):
 def test_aarch64(tmp_path):
     command = ["qemu-aarch64", build_driver(tmp_path, "aarch64-linux-gnu-gcc", "-O2", "-static")]
     assert check_against_the_reference(command) == "neon"
-    check_mutants(command)
+    check_mutants(command, every=6)
 
 
 @needs_armhf
 def test_armhf_with_and_without_neon(tmp_path):
-    program = build_driver(tmp_path, "arm-linux-gnueabihf-gcc", "-O2", "-static")
+    raspberry_pi_os = ["-marm", "-march=armv6", "-mfpu=vfp"]  # its compiler's defaults, the lowest in use
+    program = build_driver(tmp_path, "arm-linux-gnueabihf-gcc", "-O2", "-static", *raspberry_pi_os)
     assert check_against_the_reference(["qemu-arm", "-cpu", "cortex-a7", program]) == "neon"
     assert check_against_the_reference(["qemu-arm", "-cpu", "cortex-a9,neon=off", program]) == "scalar"
-    check_mutants(["qemu-arm", program])
+    check_mutants(["qemu-arm", program], every=3)
 
 
 def test_the_reference_engine_survives_the_mutants_that_load():

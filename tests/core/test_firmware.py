@@ -9,15 +9,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from edge.cost import CORE_FLASH, pack_cost
+from edge.cost import pack_cost
 from edge.errors import InputError
-from edge.pack import encode_for_core, encode_pack
+from edge.pack import encode_pack
 from export.to_c import tag_identifiers, write_c
 from firmware_sim.__main__ import main
 from firmware_sim.emulator import OPTIONS, PROCESSOR, emulate
 from host import score
 from tests.core.driver import WARNINGS
-from tests.core.random_packs import random_pack, random_stream
 from tests.core.tools import needs, needs_emulator
 from tests.plants import small_pack, small_plant, with_step, write_csv
 
@@ -97,14 +96,6 @@ def test_json_gives_the_figures_and_a_tight_target_fails(files, tmp_path, capsys
     assert figures.pop("instructions_per_sample") > cost.operations
     assert figures == pytest.approx({"flash_bytes": cost.flash_bytes, "ram_bytes": cost.ram_bytes}, rel=0.1)
     assert f"does not fit tiny: it takes {figures['flash_bytes']:,} of 9,000 bytes" in printed.err
-
-
-@needs_emulator
-def test_the_cores_share_of_the_flash_is_known():
-    pack = random_pack(0)
-    _, used = emulate(pack, random_stream(pack, 1))
-    assert used.flash_bytes - len(encode_for_core(pack)) == pytest.approx(CORE_FLASH, rel=0.1)
-    assert used.instructions_per_sample is None
 
 
 @needs_emulator

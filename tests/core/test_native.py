@@ -1,8 +1,10 @@
 """The native engine against the NumPy reference."""
 
+import os
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -134,7 +136,7 @@ def test_a_state_that_does_not_suit_changes_nothing():
         AlarmState(replace(good.spot, threshold=1e9)),
         AlarmState(replace(good.spot, peaks=(1e300, 1.0))),
     ):
-        with pytest.raises(ValueError, match=r"malformed|suit|unusable"):
+        with pytest.raises(ValueError, match=r"suit|unusable"):
             engine.load(bad)
         assert engine.save() == good
 
@@ -163,6 +165,12 @@ def test_the_native_engine_never_imports_numpy(tmp_path):
     )
     printed = subprocess.check_output([sys.executable, "-c", program, tmp_path / "p"], text=True)
     assert printed.split() == ["native", "False"]
+
+
+def test_the_build_succeeds_without_a_compiler(tmp_path):
+    command = [sys.executable, "setup.py", "-q", "build_ext", "--build-lib", tmp_path, "--build-temp", tmp_path]
+    subprocess.run(command, cwd=Path(__file__).parents[2], env=os.environ | {"CC": "no-such-compiler"}, check=True)
+    assert not list(tmp_path.rglob("*.so"))
 
 
 def test_without_the_core_numpy_stands_in(monkeypatch):

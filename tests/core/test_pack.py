@@ -61,10 +61,7 @@ def test_a_small_file_cannot_stand_for_gigabytes():
 
     window = Graph(60_000, 256).input
     pack = pack_around(window.graph.finish(window[-1]))
+    row = Graph(1, 5 * 256 + 1).input
+    five = replace(pack.pipeline, members=pack.pipeline.members * 5, fuse=row.graph.finish(row[:, :3]))
     with pytest.raises(ValueError, match="too much memory"):
-        encode_pack(replace(pack, pipeline=replace(pack.pipeline, members=pack.pipeline.members * 5, fuse=_fuse(1281))))
-
-
-def _fuse(inputs):
-    row = Graph(1, inputs).input
-    return row.graph.finish(row[:, :3])
+        encode_pack(replace(pack, pipeline=five))
