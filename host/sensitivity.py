@@ -1,5 +1,6 @@
 """For each tag, the smallest step and drift that a model catches, and how soon: measured by injecting them."""
 
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from host.table import Table
 
 _ROWS = 60  # within which a fault must be caught
 _PLACES = 4
-_MANY_TAGS = 200  # beyond which two places must do, as the work grows with the cube of the tags
+_MOST_OPERATIONS = 4e11  # about a minute. The work grows with the cube of the tags, so beyond 250 or so some must do.
 _OCTAVES = (-9.0, 7.0)  # the sizes tried, as powers of two of the tag's standard deviation
 _HALVINGS = 6
 
@@ -32,7 +33,9 @@ def measure_sensitivity(model: Model, normal: Table) -> list[dict[str, Any]]:
     if not probe.places:
         return []
     records = []
-    for number, tag in enumerate(model.tags):
+    each = 2 * _HALVINGS * len(probe.places) * len(probe.places[0]) * model.scorer.operations
+    for number in range(0, len(model.tags), ceil(each * len(model.tags) / _MOST_OPERATIONS)):
+        tag = model.tags[number]
         record: dict[str, Any] = {"tag": tag.name}
         for kind, per in (("step", 1), ("drift", _ROWS)):
             (missed, caught), delay = _OCTAVES, None
@@ -60,11 +63,10 @@ class _Probe:
         rows = self._lead + _ROWS + self._on_delay
         self._out = np.empty((rows, 1 + 2 * len(model.tags)), np.float32)
         starts = [row for start, stop in normal.stretches for row in range(start, stop - rows + 1, rows)]
-        wanted = _PLACES if len(model.tags) <= _MANY_TAGS else 2
         self.places: list[Any] = []
-        for start in self._rng.permutation(starts)[: 10 * wanted]:
+        for start in self._rng.permutation(starts)[: 10 * _PLACES]:
             samples = normal.values[start : start + rows]
-            if len(self.places) < wanted and self._first_alarm(samples) is None:
+            if len(self.places) < _PLACES and self._first_alarm(samples) is None:
                 self.places.append(samples)
 
     def delay(self, tag: int, kind: str, size: float) -> int | None:

@@ -137,7 +137,7 @@ def _objection(detector: Detector[Any], history: History) -> str | None:
     if have < needed:
         return f"it needs {needed:,} {'' if detector.supervised else 'normal '}rows, and there are {have:,}."
     longest = max(stop - start for start, stop in part.stretches)
-    if longest < (unbroken := detector.rows_needed(len(history.tags))):
+    if longest < (unbroken := detector.stretch_needed(len(history.tags))):
         return f"it needs {unbroken:,} rows in a row with no long gap or fault, and the longest run is {longest:,}."
     return detector.objection(part)
 

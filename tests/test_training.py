@@ -52,7 +52,7 @@ def test_a_wild_value_in_the_history_does_not_blind_its_tag():
     table = small_plant()
     table.values[[300, 301, 700], 2] = -9999.0
     run = train_one("default", table)
-    assert run.notes == ("FIT103: 3 of the values are wild, such as -9999, and left out of training.",)
+    assert run.notes == ("FIT103: training leaves out 3 wild values, such as -9999.",)
     assert run.pick().model.score(with_step(small_plant(400, seed=1), 2, 200, 400, 3)).alarm[210:].all()
 
 
@@ -61,6 +61,21 @@ def test_a_rare_state_is_not_wild():
     for start in (500, 2000, 4000):
         table.values[start : start + 10, 0] *= 100
     assert screen(table)[1] == []
+
+
+@pytest.mark.parametrize(("period", "kept"), [(300.0, False), (1.0, True)])
+def test_a_tag_that_only_rises_for_a_day_is_a_totalizer(period, kept):
+    table = small_plant(400, period=period)
+    table.values[:, 1] = table.values[:, 1].cumsum()
+    screened, notes = screen(table)
+    assert ("FIT102" in screened.tags, not notes) == (kept, kept)
+
+
+@pytest.mark.parametrize("name", ["default", "linear", "pca"])
+def test_a_history_of_short_batches_trains(name):
+    model = train_one(name, replace(small_plant(2000), starts=tuple(range(0, 2000, 40)))).pick().model
+    alarm = model.score(with_step(small_plant(300, seed=4), 1, 200, 300, 100)).alarm
+    assert not alarm[:200].any() and alarm[210:].all()
 
 
 def test_an_empty_tag_is_left_out_and_named():

@@ -78,7 +78,11 @@ class Detector(ABC, Generic[S]):
 
     @abstractmethod
     def rows_needed(self, tags: int) -> int:
-        """The fewest consecutive rows that `fit` can work with."""
+        """The fewest rows that `fit` can work with."""
+
+    def stretch_needed(self, tags: int) -> int:
+        """How many of them must follow each other with no long gap."""
+        return self.rows_needed(tags)
 
     def objection(self, history: History) -> str | None:
         """Why this history will not do, for a reason other than its length."""

@@ -26,6 +26,9 @@ class Linear(Detector[LinearSettings]):
     def rows_needed(self, tags: int) -> int:
         return max(60, 10 * self.settings.lags)
 
+    def stretch_needed(self, tags: int) -> int:
+        return 5 * (self.settings.lags + 1)
+
     def learn(self, history: History, progress: Progress) -> Fitted:
         settings, count = self.settings, len(history.tags)
         length = settings.lags + 1

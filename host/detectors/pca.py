@@ -25,6 +25,9 @@ class Pca(Detector[PcaSettings]):
     def rows_needed(self, tags: int) -> int:
         return 30
 
+    def stretch_needed(self, tags: int) -> int:
+        return 1
+
     def learn(self, history: History, progress: Progress) -> Fitted:
         moments = Moments.of(chunk[:, 0] for chunk in history.window_chunks(1))
         variances, axes = np.linalg.eigh(moments.covariance + np.diag(history.floor**2))

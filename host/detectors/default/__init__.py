@@ -45,6 +45,9 @@ class Default(Detector[DefaultSettings]):
     def rows_needed(self, tags: int) -> int:
         return 100
 
+    def stretch_needed(self, tags: int) -> int:
+        return 24 + (self.settings.lags or max(_LAGS))
+
     def companions(self, history: History) -> tuple[str, ...]:
         """A guest's tail is only known from its held-out rows, so they must be enough to confirm the budget."""
         if not self.settings.guests:
