@@ -76,12 +76,12 @@ def _history(table: Table, normal: NDArray[np.bool_]) -> tuple[bool, str]:
     seconds = rows * table.period
     doubts = []
     if rows < wanted:
-        doubts.append(f"it takes {span(wanted, table.period)} to confirm the false alarm rate")
+        doubts.append(f"It takes {span(wanted, table.period)} to confirm the false alarm rate.")
     if 0 < seconds < 7 * _DAY:
-        unseen = "night, day and other shifts" if seconds < _DAY else "the rest of the week"
-        doubts.append(f"{unseen} may look abnormal to the model")
+        unseen = "Other times of day" if seconds < _DAY else "The rest of the week"
+        doubts.append(f"{unseen} may look abnormal to the model.")
     if doubts:
-        return False, f"Enough history to train, but short: {have}. " + "; and ".join(doubts).capitalize() + "."
+        return False, f"Enough history to train, but short: {have}. " + " ".join(doubts)
     return True, f"Enough history: {have}. Check that it covers every product, season and way of running."
 
 
@@ -158,7 +158,7 @@ def _drift(values: Values, unit: str) -> str | None:
     """A level that moves one way through the whole history, by more than the tag swings within a tenth of it."""
     steps = np.diff(values)
     if np.count_nonzero(steps) >= 20 and not (steps < 0).any():
-        return "drifts: it only ever rises, like a counter. Leave it out with --ignore, or export its rate"
+        return "drifts, and only ever rises: if it is a counter, leave it out with --ignore, or export its rate"
     blocks = np.array_split(values[:: len(values) // _SAMPLE + 1], 10)
     levels = np.array([block.mean() for block in blocks])
     swing = float(np.median([block.std() for block in blocks]))

@@ -48,15 +48,13 @@ def find_oddities(table: Table, normal: NDArray[np.bool_], analog: Sequence[int]
             groups.append((start, stop, {}))
         first, last, reach = groups[-1]
         groups[-1] = first, max(last, stop), reach | {tag: max(distance, reach.get(tag, 0.0))}
-    return tuple(
-        Oddity(
-            int(rows[start * size]),
-            int(rows[min(stop * size, len(rows)) - 1]) + 1,
-            tuple(table.tags[tag] for tag in sorted(reach, key=lambda tag: -reach[tag])),
-            max(reach.values()),
-        )
-        for start, stop, reach in groups
-    )
+    oddities = []
+    for start, stop, reach in groups:
+        tags = tuple(table.tags[tag] for tag in sorted(reach, key=lambda tag: -reach[tag]))
+        span = rows[start * size : stop * size]
+        for part in np.split(span, np.flatnonzero(np.diff(span) > 1) + 1):  # labelled faults may lie between
+            oddities.append(Oddity(int(part[0]), int(part[-1]) + 1, tags, max(reach.values())))
+    return tuple(oddities)
 
 
 def _block_means(table: Table, rows: NDArray[np.intp], size: int) -> Values:

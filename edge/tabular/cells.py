@@ -16,14 +16,17 @@ def vocabulary(words: str) -> frozenset[str]:
 
 _OFF = vocabulary(
     "off false no closed close shut stop stopped idle inactive disabled low manual man hand normal notrunning "
+    "local down "
     "aus falsch nein zu geschlossen faux non arrêt fermé falso cerrado apagado parado"
 )
 _ON = vocabulary(
     "on true yes open opened run running start started active enabled high auto automatic alarm "
+    "remote up forward "
     "ein an wahr ja auf offen vrai oui marche ouvert verdadero abierto encendido marcha"
 )
 _BETWEEN = vocabulary("opening closing moving travel travelling traveling transit transition starting stopping")
-_STATES = dict.fromkeys(_OFF, 0.0) | dict.fromkeys(_ON, 1.0) | dict.fromkeys(_BETWEEN, 0.5) | {"trip": 2, "tripped": 2}
+_STATES = dict.fromkeys(_OFF, 0.0) | dict.fromkeys(_ON, 1.0) | dict.fromkeys(_BETWEEN, 0.5)
+_STATES |= {"trip": 2.0, "tripped": 2.0, "reverse": -1.0, "standby": 0.5}
 _NO_VALUE = vocabulary(
     "nan na nat null none nil inf infinity missing nodata novalue noresult nosample error err fault fail failed "
     "invalid unknown undefined offline timeout iotimeout commfail commfailure commerror commloss notconnect "

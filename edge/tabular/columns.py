@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from itertools import accumulate
 from typing import NamedTuple
 
 from edge.errors import InputError, suggest
@@ -14,8 +13,9 @@ from edge.tabular.stamps import Scale, is_stamp, parse_clock, scale_of, split_st
 _TIME_NAME = re.compile(
     r"(?:utc|local|unix|sample|event|source|log|elapsed)?"
     r"(?:(?:date(?:and)?)?time(?:stamp|string)?|date|datum(?:zeit|uhrzeit)?|(?:uhr)?zeit(?:stempel)?|ts|tstamp|epoch"
+    r"|.*(?:timestamp|datetime)|unix|(?:created|recorded|logged|measured|received)at"
     r"|elapsed|fecha(?:hora)?|hora|heure|horodatage|tijd|时间|時間|日時|время)"
-    r"(?:utc|gmt|local)?(s|sec|secs|seconds|ms|us|ns|min|minutes|h|hours)?|t(s|ms|min)|(seconds)"
+    r"(?:utc|gmt|local)?(s|sec|secs|seconds|ms|us|ns|min|minutes|h|hours)?|(seconds)"
 )
 _UNIT_SECONDS = {"s": 1, "sec": 1, "secs": 1, "seconds": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _UNIT_SECONDS |= {"min": 60, "minutes": 60, "h": 3600, "hours": 3600}
@@ -45,13 +45,15 @@ def column_names(header: Sequence[str], groups: Sequence[str]) -> list[str]:
     names = [clean_name(cell) for cell in header]
     if names and names[0].startswith("# "):
         names[0] = names[0][2:]
+    if any(names) and not names[0]:
+        names[0] = "index"  # as pandas and R leave it
     names = without_paths(names)
     counts = Counter(names)
-    above: list[str] = list(accumulate([clean_name(cell) for cell in groups], lambda left, own: own or left))
-    names = [f"{g} {name}" if name and g and counts[name] > 1 else name for name, g in zip(names, above, strict=True)]
     distinct: dict[str, None] = {}
+    group = ""
     for i, name in enumerate(names):
-        name = name or f"column {i + 1}"
+        group = clean_name(groups[i]) or group  # a merged cell names only its first column
+        name = f"column {i + 1}" if not name else f"{group} {name}".strip() if counts[name] > 1 else name
         while name in distinct:
             name = f"{name} ({i + 1})"
         distinct[name] = None
@@ -76,7 +78,7 @@ def without_paths(names: Sequence[str]) -> list[str]:
 
 
 def split_unit(name: str) -> tuple[str, str]:
-    """ "Flow [m3/h]" as its name and its unit, which is empty if there is none."""
+    """A name such as "Flow [m3/h]" without its unit, and the unit, which is empty if there is none."""
     match = re.fullmatch(r"(.+?) ?[(\[]([^()\[\]]+)[)\]]", plain(name))
     return (match[1], match[2]) if match and UNIT.fullmatch(match[2]) else (name, "")
 
@@ -110,7 +112,12 @@ def lacks(missing: Sequence[str], others: Collection[str]) -> InputError:
 
 
 def is_time_name(name: str) -> bool:
-    return bool(_TIME_NAME.fullmatch(key_of(name)))
+    return bool(_as_time_name(name))
+
+
+def _as_time_name(name: str) -> re.Match[str] | None:
+    """A match whose last group, if it has one, is the unit. "t [min]" is a time, and "Tmin" a temperature."""
+    return _TIME_NAME.fullmatch(key_of(re.sub(r"^t ?(?=[(\[/]|_m?s$)", "time", name.strip())))
 
 
 def is_calendar_name(name: str) -> bool:
@@ -128,7 +135,9 @@ def find_time(names: Sequence[str], first: Sequence[str], among: Sequence[int]) 
     parts = {i: split_stamp(first[i]) for i in stamps}
     dated = [i for i in stamps if parts[i][0]]
     clocks = [i for i in stamps if not parts[i][0]]
-    clocks += [i for i in among if is_time_name(names[i]) and re.fullmatch(r"\d\d?\.\d\d\.\d\d", first[i].strip())]
+    clocks += [
+        i for i in among if is_time_name(names[i]) and re.fullmatch(r"\d\d?\.\d\d\.\d\d|\d{6}", first[i].strip())
+    ]
     calendar = {key_of(names[i]): i for i in among if key_of(names[i]) in _CALENDAR}
     hours = [part for part in ("hour", "minute", "second") if part in calendar]
     whole = [i for i in dated if parts[i][1] and i not in clocks]
@@ -142,13 +151,16 @@ def find_time(names: Sequence[str], first: Sequence[str], among: Sequence[int]) 
     if {"year", "month", "day"} <= calendar.keys() and not dated:
         used = [part for part in _CALENDAR if part in calendar]
         return TimeColumns(tuple(calendar[part] for part in used), tuple(_CALENDAR[part] for part in used))
-    numeric = [(i, match) for i in among if (match := _TIME_NAME.fullmatch(key_of(names[i]))) and readings(first[i])]
+    numeric = [(i, match) for i in among if (match := _as_time_name(names[i])) and readings(first[i])]
     for i, match in numeric:
         scale = scale_of(to_number(first[i], "."))
         if scale and i not in stamps and (scale.utc or not match.lastindex):
             return TimeColumns((i,), scale=scale)
     if stamps:
         return TimeColumns((stamps[0],))
+    for i in among:
+        if names[i] in ("t", "index", "column 1") and (scale := scale_of(to_number(first[i], "."))) and scale.utc:
+            return TimeColumns((i,), scale=scale)
     for i, match in numeric:
         if match.lastindex:
             unit = match[match.lastindex]
@@ -202,9 +214,10 @@ def find_flags(header: Sequence[str], first: Sequence[str], among: Sequence[int]
             continue
         # "Status" may as well be a pump's, and "Quality" a product's: then the first cell decides.
         telling = key_of(first[i]).startswith(("good", "bad", "uncertain")) or to_number(first[i]) == 192
+        measured = to_number(first[i], ".") % 1 > 0 or 1 < to_number(first[i], ".") < 100
         if not match[1] and telling:
             bare.append(i)
-        elif match[1] and match[1] in owners and (telling or match[2] not in _WEAK_FLAGS):
+        elif match[1] and match[1] in owners and (telling or not (measured or match[2] in _WEAK_FLAGS)):
             flags[i] = [owners[match[1]]]
     if len(bare) == 1:
         return flags | {bare[0]: [i for i in among if i != bare[0] and i not in flags]}

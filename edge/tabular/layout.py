@@ -14,7 +14,7 @@ from edge.tabular.stamps import is_stamp
 from edge.tabular.text import MAX_LINE, WHITESPACE, Row, split_rows
 
 HEAD_LINES = 200
-_HEAD_CHARACTERS = 1 << 17
+_HEAD_CHARACTERS = 1 << 15  # more lines are taken if they are short, and fewer if they are very long
 _SEPARATORS = "\t;|,"
 _SUMMARIES = vocabulary(
     "total totals subtotal grandtotal sum summe gesamt average avg mean mittelwert median min minimum max maximum "
@@ -39,10 +39,10 @@ def take_head(lines: Iterable[str]) -> list[str]:
     """As many of `lines` as it takes to find the table."""
     head: list[str] = []
     size = 0
-    for line in islice(lines, HEAD_LINES):
+    for line in lines:
         head.append(line)
         size += len(line)
-        if size > _HEAD_CHARACTERS and len(head) >= 12:
+        if len(head) >= (12 if size > 4 * _HEAD_CHARACTERS else HEAD_LINES) and size > _HEAD_CHARACTERS:
             break
     return head
 
@@ -54,7 +54,7 @@ def sniff(head: Sequence[str]) -> Layout:
     if not any(line.strip() for line in head):
         raise InputError("it is empty. Export it again.")
     found: list[Layout] = []
-    failure = InputError("it has no rows of numbers under a header. Export a table with a column for each tag.")
+    failure = InputError("it has no rows of numbers near its start. Export a table with a column for each tag.")
     for separator in _SEPARATORS + WHITESPACE:
         if found and (separator == WHITESPACE or found[-1].merit >= (True, 3)):
             break
@@ -75,6 +75,7 @@ def sniff(head: Sequence[str]) -> Layout:
 def find_table(rows: Sequence[Row]) -> Layout | None:
     """The table in the first `rows` of a file or a sheet. The last of them show what its data looks like."""
     body = list(islice((c for _, c in reversed(rows) if _has_value(c) and not _is_aside(c)), 25))
+    body = body or [cells for _, cells in rows[-25:] if _TIME in map(_kind, cells)]  # of a tag that is called Total
     if not body:
         return None
     width = Counter(map(len, body[::-1])).most_common(1)[0][0]
@@ -90,7 +91,7 @@ def find_table(rows: Sequence[Row]) -> Layout | None:
         kinds = Counter(_kind(cells[i]) for i in filled if i < len(cells))
         timed = clock is not None and clock < len(cells) and _kind(cells[clock]) == _TIME
         named = sum(bool(cells[i].strip()) and not readings(cells[i]) for i in filled if i < len(cells))
-        if _is_aside(cells) and not (kinds[_TEXT] == len(filled) or is_time_name(cells[0])):
+        if _is_aside(cells) and not (timed and titles and len(cells) == width) and named < len(filled):
             continue
         if timed or (clock is None and kinds[_VALUE] > kinds[_TEXT] and not _counts_columns(cells)):
             if not titles and not sound and clock is None and named == len(filled) and not _has_digit(cells):
@@ -155,7 +156,8 @@ def _has_value(cells: Sequence[str]) -> bool:
 def _is_aside(cells: Sequence[str]) -> bool:
     """Whether a row is a remark, an annotation or a total."""
     first = plain(cells[0]) if cells else ""
-    return (first.startswith(("#", "$RT_COUNT$")) and not is_no_value(first)) or key_of(first) in _SUMMARIES
+    remark = first.startswith(("#", "$RT_COUNT$")) and not re.fullmatch(r"#\d+|##+", first)
+    return (remark and (first == "#" or not is_no_value(first))) or key_of(first) in _SUMMARIES
 
 
 def _counts_columns(cells: Sequence[str]) -> bool:
@@ -179,7 +181,7 @@ def _header_merit(cells: Sequence[str], filled: Sequence[int], clock: int | None
     worth = sum(0.4 if UNIT.fullmatch(name) or readings(name) else 1 for name in names)
     full = sum(i < len(cells) and bool(cells[i]) for i in columns)
     timed = clock is not None and clock < len(cells) and is_time_name(cells[clock])
-    return (worth + 0.5 * full) / max(len(columns), 1) + 0.55 * timed - 2 * _is_aside(cells)
+    return (worth + 0.5 * full) / max(len(columns), 1) + 0.55 * timed - 0.3 * _is_aside(cells)
 
 
 def _padded(cells: Sequence[str], width: int) -> list[str]:

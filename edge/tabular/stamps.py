@@ -34,6 +34,7 @@ _WORD = r"[^\W\d_]{3,10}\.?"
 _NUMERIC = re.compile(NUMERIC_STAMP)
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)[T _-]?((?:\d\d:?\d\d.*)?)")
 _YEAR_LAST = re.compile(rf"(?:{_WORD} )?({_WORD} +\d\d?) (\d\d?:\d\d.*) (\d{{4}})")  # C's and Java's default
+_CLOCK_FIRST = re.compile(rf"(\d\d?:[\d:.]+(?: ?[AP]M)?),? ({NUMERIC_DATE})")
 _NAMED = re.compile(
     rf"(?:{_WORD},? )??(\d{{1,4}}(?:st|nd|rd|th)?[-/. ]*{_WORD}[-/, ]*(?:\d{{4}}|\d\d?)"
     rf"|{_WORD}[-/ ]\d\d?(?:st|nd|rd|th)?[-/, ]+\d{{2,4}}"
@@ -90,6 +91,8 @@ def split_stamp(text: str) -> tuple[str, str]:
         return "-".join(match.group(1, 2, 3)), match[4]
     if match := _YEAR_LAST.fullmatch(text):
         return f"{match[1]} {match[3]}", match[2]
+    if match := _CLOCK_FIRST.fullmatch(text):
+        return match[2], match[1]
     if match := _NAMED.fullmatch(text):
         return match[1], match[2] or ""
     return "", text if ":" in text else ""
@@ -144,18 +147,19 @@ def parse_clock(text: str, dated: bool = True) -> tuple[int, bool] | None:
     return seconds * SECOND + int(fraction[:6].ljust(6, "0")), bool(sign) or east is not None
 
 
-def parse_stamp(text: str, order: str) -> tuple[int, bool] | None:
+def join_stamp(day_text: str, clock_text: str, order: str) -> tuple[int, bool] | None:
     """Microseconds since 1970 and whether they are UTC. A time of day with no date falls on the first day."""
-    day_text, clock_text = split_stamp(text)
     day = parse_date(day_text, order) if day_text else 0
     clock = parse_clock(clock_text, bool(day_text))
     return None if day is None or clock is None else (day * DAY + clock[0], clock[1])
 
 
 def is_stamp(text: str) -> bool:
-    return any(parse_stamp(text, order) for order in ORDERS)
+    halves = split_stamp(text)
+    return any(join_stamp(*halves, order) for order in ORDERS)
 
 
+@lru_cache(maxsize=4)
 def depends_on_order(day_text: str) -> bool:
     """Whether a date is all numbers and does not begin with a whole year."""
     return bool(re.fullmatch(r"\d\d?\W+\d\d?\W+\d+\W?", day_text))
@@ -188,9 +192,9 @@ def parse_time(text: str) -> datetime | None:
 
     It is in UTC if it gave a zone or was an epoch, and otherwise naive as written. None if `text` is no such time.
     """
-    day_text, _ = split_stamp(text)
+    day_text, clock_text = split_stamp(text)
     try:
-        if day_text and (stamp := parse_stamp(text, settle_order([day_text]))):
+        if day_text and (stamp := join_stamp(day_text, clock_text, settle_order([day_text]))):
             return to_datetime(*stamp)
     except InputError:
         return None

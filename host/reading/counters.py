@@ -14,7 +14,8 @@ _ROW_NUMBER = re.compile(
     r"|level\d|column1|[nit]|step|timestep|tick"
 )
 _IDENTIFIER = re.compile(
-    r"(?:batch|lot|order|run|serial|job)(?:id|no|nr|number)|batch|lot|simulationrun|unnamed0|index"
+    r"(?:batch|lot|order|run|serial|job|device|machine|asset|station|site)(?:id|no|nr|number)"
+    r"|batch|lot|simulationrun|unnamed0|index|table"
 )
 _TOTAL = re.compile(r"tot|count|cnt|cum|hours|hrs|runtime|uptime|[kmw]wh|energy|z(?:ä|ae)hler|^fq")
 
@@ -26,27 +27,25 @@ def is_whole(values: Values) -> bool:
 def is_counter(name: str, values: Values) -> bool:
     """Whether a column counts rows, batches, seconds or a running total. Its rows may be in any order."""
     key, start = key_of(name), values[:1000]
-    repeats = 2 * len(np.unique(start)) < len(start)
-    if (repeats or not is_whole(start)) and not (_TOTAL.search(key) or _IDENTIFIER.fullmatch(key)):
-        return False
-    whole = is_whole(values)
+    total, identifier, row_number = _TOTAL.search(key), _IDENTIFIER.fullmatch(key), _ROW_NUMBER.fullmatch(key)
+    scale = scale_of(start[0]) if len(start) else None
+    epoch = scale is not None and scale.utc
+    plain = 2 * len(np.unique(start)) < len(start) or not (epoch or is_whole(start))
+    if plain and not (total or identifier or row_number):
+        return False  # the start settles most
     values = values[np.isfinite(values)]
     if len(values) < 2:
         return False
     steps = np.diff(values)
     fewer, more = sorted((int((steps > 0).sum()), int((steps < 0).sum())))
-    if _TOTAL.search(key) and more >= 10 and not fewer:
+    if more >= 10 and ((total and fewer <= more / 1000) or (epoch and more >= 0.99 * len(steps))):
         return True
-    if not whole:
-        return False
-    if _IDENTIFIER.fullmatch(key):
+    if not is_whole(values):
+        return bool(row_number and more == len(steps) >= 10 and np.allclose(steps, steps[0], rtol=0.01, atol=0))
+    if identifier or (row_number and (more >= 0.9 * len(steps) or _ones(np.diff(np.sort(values))) >= 0.9)):
         return True
-    if _ROW_NUMBER.fullmatch(key) and (more >= 0.9 * len(steps) or _ones(np.diff(np.sort(values))) >= 0.9):
-        return True
-    scale = scale_of(values[0])
-    is_epoch = scale is not None and scale.utc and more >= 0.99 * len(steps)
     is_shuffled = len(values) >= 20 and np.ptp(values) == len(steps) and _ones(np.diff(np.sort(values))) == 1
-    return len(values) >= 10 and bool(is_epoch or is_shuffled or max(_ones(steps), _ones(-steps)) >= 0.99)
+    return len(values) >= 10 and bool(is_shuffled or max(_ones(steps), _ones(-steps)) >= 0.99)
 
 
 def _ones(steps: Values) -> float:

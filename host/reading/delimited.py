@@ -15,7 +15,7 @@ from pyarrow import csv as arrow_csv
 from edge.errors import InputError
 from edge.tabular.layout import Layout, sniff, take_head
 from edge.tabular.text import MAX_LINE, WESTERN, WHITESPACE, encoding_of, fit_row, split_rows
-from host.reading.recording import MAX_COLUMNS, Remarks, Rows, Sheet, check_size
+from host.reading.recording import Remarks, Rows, Sheet, check_sheet_size
 from host.wording import counted
 
 
@@ -23,11 +23,8 @@ def read_delimited(name: str, content: bytes, encoding: str | None) -> Sheet:
     remarks = Remarks()
     content = _as_utf8(content, encoding, remarks)
     head = take_head(_lines(content))
-    widest = max((line.count(mark) for line in head[:20] for mark in "\t;|,"), default=0)
-    if widest > 2 * MAX_COLUMNS:
-        check_size(0, widest)
+    check_sheet_size(0, max((line.count(mark) for line in head[:20] for mark in "\t;|,"), default=0))
     layout = sniff(head)
-    check_size(0, -(-len(layout.header) // 4) if len(layout.header) <= MAX_COLUMNS else len(layout.header))
     if not any(layout.header):
         remarks.warnings.append("it has no header, so its columns are named by their place.")
 
@@ -74,12 +71,12 @@ def _refuse_other_scripts(content: bytes) -> None:
     start = content[:20_000]
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > len(start) / 50:
         raise InputError("it is not text, a workbook or Parquet. Export it as CSV.")
-    if re.search(r"[\udc80-\udcff]{4}", start.decode("utf-8", "surrogateescape")):
-        from charset_normalizer import from_bytes
-
-        guess = from_bytes(b"\n".join(line for line in start.splitlines() if not line.isascii())).best()
-        example = guess.encoding if guess else "cp1251"
-        raise InputError(f"its text is neither Unicode nor Western. Name its code page, such as --encoding {example}.")
+    foreign = b"\n".join(line for line in start.splitlines()[:-1] if not _is_utf8(line))
+    if re.search(rb"[\x80-\xff]{4}|(?:[\x81-\x83][\x40-\xfc]){2}", foreign):  # the second is Japanese kana
+        raise InputError(
+            "its text is neither Unicode nor Western. Give --encoding: cp1251 for Cyrillic, cp1253 for Greek, "
+            "gbk for Chinese, cp932 for Japanese or cp949 for Korean."
+        )
 
 
 def _parse(content: bytes, start: int, layout: Layout, remarks: Remarks) -> tuple[Any, Rows] | None:

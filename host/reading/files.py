@@ -20,7 +20,7 @@ from edge.tabular.layout import HEAD_LINES, Layout, find_table
 from edge.tabular.text import GZIP, PARQUET, WORKBOOKS
 from host.reading.delimited import read_delimited
 from host.reading.options import ReadOptions
-from host.reading.recording import MAX_BYTES, MAX_COLUMNS, Cells, Remarks, Sheet, check_size
+from host.reading.recording import MAX_BYTES, Cells, Remarks, Sheet, check_sheet_size
 from host.wording import listed
 
 _TOO_LARGE = f"it holds more than the limit of {MAX_BYTES >> 30} GiB. Export a shorter time, or fewer tags."
@@ -62,13 +62,13 @@ def _read_parquet(name: str, content: bytes) -> Sheet:
 
     try:
         file = ParquetFile(pa.BufferReader(content))
-        check_size(file.metadata.num_rows, -(-file.metadata.num_columns // 4))
+        check_sheet_size(file.metadata.num_rows, file.metadata.num_columns)
         table = file.read()
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"it is no sound Parquet file ({error}). Copy it again.") from error
     if not table.num_rows or not table.num_columns:
         raise InputError("it has no rows. Export it again.")
-    header = ["" if title.startswith("__index_level_") else title for title in table.column_names]
+    header = ["index" if title.startswith("__index_level_") else title for title in table.column_names]
     columns = [_as_cells(column) for column in table.columns]
     firsts = (column.drop_null()[:1].to_pylist() for column in columns)
     blank = [""] * len(header)
@@ -133,9 +133,7 @@ def _main_sheets(sheets: dict[str, Sheet]) -> list[str]:
 
 
 def _read_sheet(name: str, sheet: Any) -> Sheet | None:
-    if sheet.width > MAX_COLUMNS:
-        check_size(0, sheet.width)
-    check_size(sheet.height, -(-sheet.width // 4))
+    check_sheet_size(sheet.height, sheet.width)
     rows = sheet.to_python()
     above = sheet.start[0] if sheet.start else 0
     layout = find_table([(i + 1, [_cell_text(cell) for cell in row]) for i, row in enumerate(rows[:HEAD_LINES])])

@@ -15,7 +15,7 @@ from host.wording import listed
 _LABEL_NAME = re.compile(
     r"(?:is|has|true)?(?:fault|faulty|failure|class|outlier|abnormal|normal|groundtruth)s?"
     r"(?:flag|number|no|id|type|code|class)?|attflag|machinefailure|normalfault"
-    r"|.*(?:label|lable|anomaly|attack)s?(?:flag|id|type)?|(?:label|anomal|attack).*"
+    r"|.*(?:label|lable)s?(?:flag|id|type)?|label.*|.*(?:anomal|attack).*"
 )
 _MAYBE_LABEL = vocabulary("target y")  # or a set point, or an axis
 _STATUS = vocabulary("status state condition machinestatus result category")

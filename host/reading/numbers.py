@@ -73,8 +73,7 @@ def read_numbers(cells: Cells, decimal: str, name: str = "", certain: bool = Tru
     texts, codes = distinct(cells.filter(odd))
     other = "," if decimal == "." else "."
     if not certain and (stray := next((text for text in texts if other in text and mark_of(text) == other), None)):
-        marks = {mark_of(text) for text in distinct(cells)[0]}
-        if decimal not in marks:
+        if not any(decimal in text and mark_of(text) in (decimal, "?") for text in distinct(cells)[0]):
             return read_numbers(cells, other)
         if any(other in text and mark_of(text) == "?" for text in texts):
             raise InputError(f"{name} has both decimal marks, as in {stray!r}. Give --decimal , or --decimal .")

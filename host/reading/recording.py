@@ -90,6 +90,13 @@ class Recording:
         return next(iter(self.tags.values())).times
 
 
+def check_sheet_size(rows: int, columns: int) -> None:
+    """Refuse a table before its cells are read."""
+    if columns > MAX_COLUMNS:
+        raise InputError(f"it has {columns:,} columns, and the limit is {MAX_TAGS:,} tags. Export fewer.")
+    check_size(rows, min(columns, MAX_TAGS))
+
+
 def check_size(rows: int, tags: int) -> None:
     if tags > MAX_TAGS:
         raise InputError(

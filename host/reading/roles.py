@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from edge.errors import InputError
+from edge.tabular.cells import key_of
 from edge.tabular.columns import column_names, is_calendar_name, is_time_name, match_names
 from edge.tabular.stamps import is_stamp
 from host.reading.counters import is_counter, is_whole
@@ -103,7 +104,8 @@ class _Survey:
         """Whether the column is a tag."""
         example = next(iter(numbers.unknown), "")
         calendar = is_calendar_name(column.name) and is_whole(numbers.values)
-        if calendar or is_time_name(column.name) or (numbers.is_text and is_stamp(example)):
+        timed = is_time_name(column.name) and key_of(column.name) != "ts"  # which may be a temperature
+        if calendar or timed or (numbers.is_text and is_stamp(example)):
             reason = "times"
         elif numbers.is_text:
             self._left_out.setdefault("text", []).append(f"{column.name} ({example[:20]!r})")

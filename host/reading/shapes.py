@@ -79,7 +79,8 @@ def shape(samples: Samples, names: Sequence[str], among: Sequence[int], options:
     if not values:
         raise InputError(f"{names[keys[0]]!r} names its tags, but no column holds their values. Export them too.")
     check_size(0, len(tags) * (1 if named else len(values)))
-    sheet.remarks.assumed.append(f"tags named by {' and '.join(repr(names[i]) for i in keys)}")
+    by, held_in = (listed([repr(names[i]) for i in part]) for part in (keys, values))
+    sheet.remarks.assumed.append(f"tags named by {by}, with values from {held_in}")
     # Of Quality and OPCQuality, or Status and Quality, the more exact name speaks.
     flag = max(flags, key=lambda i: ("opc" in key_of(names[i]), "qual" in key_of(names[i])), default=None)
     good = None if flag is None else _quality(sheet, names, flag, lenient=True)

@@ -171,7 +171,7 @@ def _spread(recording: Recording, firsts: Rows, pacing: Pacing) -> Recording:
         raise InputError(
             f"about {usual} different rows share each time, as at {time_text(times[firsts[counts.argmax()]])}. If the "
             f"times lost their last digits, give --period {step / usual or 1:g}; if the rows are different machines, "
-            "export each on its own."
+            "export each on its own; if another column is the time, give --time."
         )
     spacing = step / np.maximum(counts, usual) if step else np.full(1, pacing.period)
     place = np.arange(len(times)) - np.repeat(firsts, counts)
@@ -218,7 +218,7 @@ def _onto_grid(recording: Recording, pacing: Pacing) -> Table:
             f"train with --period {own:g}, or, if values were logged on change, give --period {period:g}."
         )
     ticks = _ticks(moments, period, max(period, own), len(said))
-    tags = {name: _at(series, ticks) for name, series in zip(recording.tags, said, strict=True)}
+    tags = {name: _at(_expiring(series), ticks) for name, series in zip(recording.tags, said, strict=True)}
     labels = recording.labels and _at(recording.labels, ticks)
     if recording.labels and labels:
         faults = np.searchsorted(
@@ -250,6 +250,23 @@ def _ticks(moments: Micros, period: float, slowest: float, tags: int) -> Micros:
         return moments[-1:]
     ticks: Micros = origin + step * (np.arange(counts.sum()) + np.repeat(first - np.cumsum(counts) + counts, counts))
     return ticks
+
+
+def _expiring(series: Series) -> Series:
+    """`series`, missing through its long gaps if it was logged on a timer. On change, no value would come twice."""
+    times, steps = _own(series), np.diff(_own(series))
+    period = usual_period(steps)
+    if (
+        len(steps) < 30
+        or not _keeps(steps, period)
+        or not (_on_pace(steps, period) & (np.diff(series.values) == 0)).any()
+    ):
+        return series
+    after = np.append(_long_gaps(times, period), len(times))
+    values = np.insert(series.values, after, np.nan)
+    return Series(
+        values, np.isnan(values), np.insert(times, after, times[after - 1] + round(LONG_GAP_PERIODS * period * SECOND))
+    )
 
 
 def _at(series: Series, ticks: Micros) -> Series:

@@ -51,7 +51,7 @@ class Times:
 
 def read_times(sheet: Sheet, spec: TimeColumns, order: str | None) -> Times:
     if spec.scale:
-        return _from_numbers(sheet.columns[spec.columns[0]], spec.scale)
+        return _from_numbers(sheet.columns[spec.columns[0]], spec.scale, sheet.layout.separator)
     parts = []
     for joiner, i in zip(spec.joiners, spec.columns, strict=True):
         parts += [joiner, pc.utf8_trim_whitespace(pc.fill_null(_as_text(sheet.columns[i]), ""))]
@@ -117,8 +117,10 @@ def _split(text: Cells) -> tuple[Cells, Cells]:
     return dates, clocks
 
 
-def _from_numbers(cells: Cells, scale: Scale) -> Times:
-    """`Scale.micros` for a whole column."""
+def _from_numbers(cells: Cells, scale: Scale, separator: str) -> Times:
+    """`Scale.micros` for a whole column. A comma that is not the separator is a decimal mark."""
+    if separator != "," and pa.types.is_string(cells.type):
+        cells = pc.replace_substring(cells, ",", ".")
     numbers = read_numbers(cells, ".")
     grains = (numbers.values - scale.origin) * (scale.step / scale.grain)
     known = np.abs(grains) < LATEST / scale.grain

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edge.alarm import tags_at_fault
-from host.report.charts import Band, Chart, line_chart, shaded
+from host.report.charts import Band, Chart, Numbers, line_chart, shaded
 from host.scoring import Scored
 from host.table import FAULT, NORMAL, runs_of
 from host.wording import moment, number, span
@@ -49,7 +49,7 @@ def timeline(scored: Scored, trained_on: NDArray[np.bool_] | None) -> Timeline:
     known = scored.score[np.isfinite(scored.score)]
     usual = min(float(np.quantile(known, 0.05)), top) if len(known) else top
     ceiling = top + 4 * (top - usual) if top > usual else np.inf  # a huge peak must not flatten the threshold
-    lines = {"score": scored.score, "threshold": scored.threshold}
+    lines: dict[str, Numbers] = {"score": scored.score, "threshold": scored.threshold}
     chart = line_chart(table, slice(0, len(table)), lines, {"alarm": scored.alarm}, 1000, 8, ceiling)
     strips = [("Alarms", "alarm", shaded(scored.alarm))]
     if table.labels is not None:

@@ -6,10 +6,11 @@ keeps the lowest and highest value of each column of pixels: no peak is lost, an
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
-from matplotlib.dates import AutoDateLocator, num2date
+from matplotlib.dates import AutoDateLocator
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
@@ -105,7 +106,7 @@ def _time_ticks(table: Table, rows: slice, most: int) -> list[Tick]:
     kept: list[Tick] = []
     for row, label in ticks:
         across = 100 * (row + 0.5) / count
-        if 0 <= across <= 100 and (not kept or across - kept[-1][0] > 60 / most):
+        if 0 <= across <= 97 and (not kept or across - kept[-1][0] > 80 / most):
             kept.append((across, label))
     return kept
 
@@ -115,8 +116,9 @@ def _round_times(times: NDArray[np.datetime64], most: int) -> list[tuple[float, 
     second = np.timedelta64(1, "s")
     if times[-1] - times[0] < 5 * second or (np.diff(times) < -3600 * second).any():
         return []
-    locator = AutoDateLocator(minticks=2, maxticks=most + 1)
-    moments = [time.replace(tzinfo=None) for time in num2date(locator.tick_values(times[0].item(), times[-1].item()))]
+    locator = AutoDateLocator(minticks=max(most // 2, 2), maxticks=2 * most)  # type: ignore[no-untyped-call]
+    days = locator.tick_values(times[0].item(), times[-1].item())  # type: ignore[no-untyped-call]
+    moments = [datetime(1970, 1, 1) + timedelta(seconds=round(86_400 * day)) for day in days]
     daily = all(time.hour == time.minute == time.second == 0 for time in moments)
     clock = "%H:%M:%S" if any(time.second for time in moments) else "%H:%M"
     near = max((times[-1] - times[0]) / 200, np.median(np.diff(times)))

@@ -75,12 +75,12 @@ def training_verdict(run: Run, history_caution: str | None) -> Verdict:
         headline = f"Deploy {_called(model)} on {size.budget.name}"
         if size.load > 1:
             headline = f"{_called(model).capitalize()} is the one to deploy, but may not fit {size.budget.name}"
-        reasons = [_why(run)]
+        reasons = _why(run)
     alarms, rows = quiet_record(trained)
     unseen = (
         f"in {span(rows, run.period)} of normal running that it was not trained on. Those rows also set the threshold."
     )
-    tiles = [_aim_tile(model)]
+    tiles = [_aim_tile(model, run)]
     if trained.quality and trained.quality.events:
         tiles += _measured_tiles(trained.quality, model, run.simulated)
     else:
@@ -101,11 +101,12 @@ def evaluation_verdict(model: Model, result: Evaluation | None, alarms: int, run
     reasons = []
     if run and run.pick().deployable:
         chosen = "It is" if run.default == model.name else f"Not this one but {_called(run.pick().model)} is"
-        reasons.append(f"{chosen} the model to deploy. {_why(run)}")
+        why, *more = _why(run)
+        reasons += [f"{chosen} the model to deploy. {why}", *more]
     if run and run.simulated:
         reasons.append("It was trained on the demo plant, a simulated water works.")
     cautions = [*_doubts(result, model), *map(_sentence, model.calibration.notes)]
-    return Verdict(headline, reasons, [_aim_tile(model), *tiles, _size_tile(footprint(model, run))], cautions)
+    return Verdict(headline, reasons, [_aim_tile(model, run), *tiles, _size_tile(footprint(model, run))], cautions)
 
 
 def _called(model: Model) -> str:
@@ -116,13 +117,16 @@ def _sentence(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def _why(run: Run) -> str:
+def _why(run: Run) -> list[str]:
+    """The reason for the run's choice in plain words, then the detector's own account, if it gives one."""
     if run.default == DEFAULT:
-        why = _sentence(str(run.pick().facts.get("why", "")))
-        return f"It was chosen for this plant with no labels and no tuning, and it names the tags at fault. {why}"
-    if sum(trained.deployable for trained in run.trained.values()) == 1:
-        return "It is the only detector in this run that a device can run."
-    return "Of this run's detectors that a device can run, it comes first in plantwatch's fixed order of preference."
+        plain = "It was built for this plant with no labels and no tuning, and it names the tags at fault."
+    elif sum(trained.deployable for trained in run.trained.values()) == 1:
+        plain = "It is the only detector in this run that a device can run."
+    else:
+        plain = "Of this run's detectors that a device can run, it comes first in plantwatch's order of preference."
+    own = run.pick().facts.get("why")
+    return [plain, _sentence(str(own))] if own else [plain]
 
 
 def _aimed_rate(model: Model) -> float | None:
@@ -130,16 +134,18 @@ def _aimed_rate(model: Model) -> float | None:
     return None if model.calibration.fixed else model.calibration.spot.risk / model.calibration.alarm.span
 
 
-def _aim_tile(model: Model) -> Tile:
+def _aim_tile(model: Model, run: Run | None) -> Tile:
     rate, title = _aimed_rate(model), "False alarms to expect"
     if rate is None:
         return Tile(title, "Not set", "This method has a fixed limit of its own, which aims at no rate.", True)
-    if not model.period:
-        figure = f"1 in {1 / rate:,.0f} samples"
-    else:
-        daily = rate * DAY / model.period
-        figure = f"{number(daily, digits=2)} a day" if daily > 0.995 else f"1 in {number(1 / daily, digits=2)} days"
+    figure = _how_often(rate * DAY / model.period) if model.period else f"1 in {1 / rate:,.0f} samples"
+    if run and rate * np.isfinite(run.pick(model.name).held_out).sum() < 1:
+        return Tile(title, figure, "is what the threshold is set for. The history is too short to confirm it.", True)
     return Tile(title, figure, "is what the threshold is set for, while the plant runs as it did in the history.")
+
+
+def _how_often(daily: float) -> str:
+    return f"{number(daily, digits=2)} a day" if daily > 0.95 else f"1 in {number(1 / daily, digits=2)} days"
 
 
 def _too_noisy(result: Evaluation, model: Model) -> bool:
@@ -151,7 +157,7 @@ def _too_noisy(result: Evaluation, model: Model) -> bool:
 
 def _measured_tiles(result: Evaluation, model: Model, simulated: bool) -> list[Tile]:
     daily = result.false_alarms_per_day
-    often = f"or {number(daily, digits=2)} a day. " if daily and result.false_alarms else ""
+    often = f"or {_how_often(daily)}. " if daily else ""
     share = "No row was labelled normal."
     if result.false_alarm_rate is not None:
         lingering = (

@@ -79,6 +79,9 @@ SAVED = {
     "tag list": lines("Tag,Unit,Low,High", "FIT101,m3/h,0,5", "LIT101,mm,0,1200", "", HEADER, *LINES),
     "groups and units": lines(",Intake,,Dosing,,", HEADER, ",m3/h,mm,uS/cm,-,-", *LINES),
     "descriptions": lines(HEADER, ",Inlet flow,Tank level,Conductivity,Pump,Fault", *LINES),
+    "long preamble": "# tag 1\n" * 300 + TEXT,
+    "numbered rows": lines("#," + HEADER, *(f"#{i},{line}" for i, line in enumerate(LINES))),
+    "time before date": FRAME.assign(time=FRAME["time"].dt.strftime("%H:%M:%S %d/%m/%Y")).to_csv(index=False),
     "remark as header": "# " + TEXT,
     "header again": lines(HEADER, *LINES[:50], "", "Page 2", HEADER, ",,,,,", *LINES[50:]),
     "totals": lines(HEADER, *LINES, "Average,1,2,3,4,0", "Max,1,2,3,4,1", "Exported by plant-pc"),
@@ -168,6 +171,11 @@ def test_a_long_table_is_pivoted(tmp_path, names, by):
     assert_clean(read(tmp_path, (long.sort_values("time", kind="stable") if by == "time" else long).to_csv()))
 
 
+def test_a_tag_may_be_called_total(tmp_path):
+    long = FRAME.melt("time").replace("FIT101", "Total")[["variable", "time", "value"]]
+    assert_values(read(tmp_path, long.to_csv(index=False)), CLEAN.values)
+
+
 def test_a_long_table_has_quality_units_and_labels(tmp_path):
     rows = ["A,1.5,bar,Good,0", "B,ON,,Good,0", "A,0,bar,Bad,1", "A,2.5,bar,Good,0", "B,OFF,,Good,0"]
     table = read(tmp_path, timed("TagName,Value,Unit,Quality,Label", rows, [0, 0, 1, 2, 2]))
@@ -255,6 +263,7 @@ def test_flags_settle_what_was_refused(tmp_path):
     assert_values(read(tmp_path, "a\n1,234\n2,345\n", decimal="."), [1234, 2345])
     text = "when,a\n01/02/2024 10:00,1.5\n01/02/2024 10:01,2.5\n"
     assert [read(tmp_path, text, date_order=order).datetimes()[0].month for order in ("dmy", "mdy")] == [2, 1]
+    assert read(tmp_path, "Zeit [s];a\n1;1,5\n1,125;2,5\n1,25;2\n").period == 0.125
     assert read(tmp_path, "tick,a\n0,1.5\n0.5,2.5\n1,2\n", time="tick").period == 0.5
 
 

@@ -80,6 +80,12 @@ def test_no_grid_spans_a_long_silence(tmp_path):
     assert (len(table), table.starts) == (20, (0, 10)) and (table.values[:, 0] == 1).all()
 
 
+def test_a_tag_on_a_timer_that_falls_silent_goes_missing(tmp_path):
+    rows = [(i, f"flow,{value}") for i, value in enumerate(wave(100))] + [(i, f"level,{i // 4}") for i in range(40)]
+    table = read(tmp_path, timed("tag,value", [row for _, row in rows], [second for second, _ in rows]))
+    np.testing.assert_array_equal(table.values[39:, 1], [9] * 30 + [np.nan] * 31)
+
+
 def test_a_faster_file_is_resampled_and_keeps_its_faults(tmp_path):
     rows = [f"{value},{int(i == 13)}" for i, value in enumerate(wave(40))]
     path = write(tmp_path, timed("a,label", rows))
