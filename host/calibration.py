@@ -27,7 +27,7 @@ ON_DELAY, OFF_DELAY = 2, 2
 SATURATION = 8.0  # of smoothed standard scores
 _HIGHEST_START, _HIGHEST_CEILING = 0.85, 0.93  # as shares of it: a saturated score must always alarm
 # How far SPOT may lower and raise the threshold, as shares of its height above the level.
-_FALL, _STANDARD_FALL, _STANDARD_RISE = 0.4, 0.15, 0.75
+_FALL, _STANDARD_FALL, _STANDARD_RISE = 0.4, 0.15, 0.5
 _RAREST = 20  # other scores' ceiling is where the first tail would give this many times fewer false alarms
 _SHORTEST_SPAN = 16  # samples, so that one excursion under the threshold makes a few peaks and not dozens
 _DEADBAND = 0.45  # of the way from a usual score to the threshold

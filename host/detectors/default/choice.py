@@ -101,9 +101,8 @@ def survey(history: History, lags: int, trials: Trials, progress: Progress) -> t
         ],
         axis=1,
     )
-    core = Core(
-        history.tags, lags, residuals.whole, noise, pace, Drift.allowed_by(history), scales[BASE[0]], scales[BASE[2]]
-    )
+    relation, level = (scale_view(view, signals, noise)[0] for view in (View("relation", 0), View("level", 0)))
+    core = Core(history.tags, lags, residuals.whole, noise, pace, Drift.allowed_by(history), relation, level)
     candidates = [Candidate("stuck values", None, 1, held_out[0], scores[0])]
     for number, (view, scaled) in enumerate(scales.items(), start=1):
         candidates.append(Candidate(view.name, scaled, len(scaled.centre), held_out[number], scores[number]))

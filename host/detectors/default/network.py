@@ -59,7 +59,7 @@ class Core:
     noise: Noise
     stuck_pace: Pace
     drift: Drift
-    relation: Scaled  # these two, unsmoothed, also measure how large a tag's deviation is
+    relation: Scaled  # these two are unsmoothed: they measure how far off a single sample is
     level: Scaled
 
 

@@ -11,6 +11,7 @@ STILL = 1e-7  # scaled: any smaller change is none
 SCORE_AT_LIMIT = 5.0
 _MARGIN = 4  # times the longest flat stretch in the history
 _FEWEST_RUNS = 30  # of an on-off tag, for its cycle to be known
+_REGULAR = 2  # its longest run against its median one; a pump that follows demand varies far more, and is not watched
 _SHORTEST = 12  # samples
 _LEAST_MOVING = 0.5  # a tag that repeats its value more often than this is a state, a set point or too coarse
 _HIGHEST_FLOOR = 0.1  # a tag that barely leaves its noise floor goes flat as soon as it is logged more coarsely
@@ -44,7 +45,7 @@ def _longest_regular_run(parts: list[Floats]) -> int:
     if not ((values == values.min()) | (values == values.max())).all():
         return 0
     runs = [stop - start for part in parts for start, stop in runs_of(part > values.min())]
-    return max(runs) if len(runs) >= _FEWEST_RUNS and max(runs) <= _MARGIN * np.median(runs) else 0
+    return max(runs) if len(runs) >= _FEWEST_RUNS and max(runs) <= _REGULAR * np.median(runs) else 0
 
 
 def stuck_scores(pace: Pace, levels: Floats) -> Floats:
