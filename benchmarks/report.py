@@ -16,7 +16,8 @@ from PIL import Image
 
 from host import demo_plant
 from host.config import make_config
-from host.report import write_training_report
+from host.metrics import evaluate
+from host.report import write_evaluation_report, write_training_report
 from host.table import Table
 from host.training import train
 
@@ -58,7 +59,11 @@ def main() -> None:
             photograph(page, args.picture)
         else:
             long = repeated(day, args.rows)
-            write_training_report(page, run, long, long)
+            model = run.pick().model
+            scored = model.score(long)
+            assert long.labels is not None
+            result = evaluate(scored.score, scored.alarm, long.labels, long.period)
+            write_evaluation_report(page, model, scored, result, run)
             print(f"{args.rows:,} simulated rows of {len(long.tags)} tags: {page.stat().st_size / 1e6:.2f} MB")
 
 

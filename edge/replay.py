@@ -15,14 +15,14 @@ from typing import Any
 from edge.errors import InputError
 from edge.tabular.cells import to_number
 from edge.tabular.layout import HEAD_LINES, sniff, take_head
-from edge.tabular.stamps import (
-    parse_time,
-)
-from edge.tabular.stream import CHECKED_ROWS, HostOnlyError, Reader, Sample, Tally
+from edge.tabular.stamps import parse_time
+from edge.tabular.stream import HostOnlyError, Reader, Sample, Tally
 from edge.tabular.text import GZIP, MAX_LINE, PARQUET, WESTERN, WORKBOOKS, Row, encoding_of
 
 __all__ = ["Sample", "parse_time", "read_samples", "to_number"]
 
+_TRIAL_ROWS = 1000  # a file's first rows are read once on trial, so that most refusals come before any sample
+_STREAM_CHECK = 100  # rows between checks of a stream's pace
 _HELD_CELLS = 100_000  # of a stream, while its dates or its decimal mark are in doubt
 
 
@@ -38,7 +38,7 @@ def read_samples(source: str, tags: Sequence[str], period: float = 0.0) -> Itera
         else:
             yield from _read_file(source, tags, period)
     except HostOnlyError as error:
-        file = "FILE" if source == "-" else source
+        file = "FILE" if source == "-" else f'"{source}"' if " " in source else source
         command = f"python -m host.check {file} --csv {error.flags}".strip()
         raise InputError(f"{name}: {error} Convert it on the host: {command}") from error
     except InputError as error:
@@ -54,8 +54,11 @@ def _read_file(path: str, tags: Sequence[str], period: float) -> Iterator[Sample
     reader.settle()
     trial = Tally(len(tags))
     for _ in reader.samples(reader.rows(_lines(path)), trial):
-        if trial.rows >= CHECKED_ROWS:
-            break
+        if trial.rows % _TRIAL_ROWS == 0:  # a doubtful start is followed up, as the host judges the whole file
+            if reader.on_pace(trial) and not trial.logged_on_change():
+                break
+            if trial.rows >= 50 * _TRIAL_ROWS and not trial.on_pace:
+                reader.check(trial)
     reader.held = trial.logged_on_change()
     yield from reader.checked(reader.rows(_lines(path)))
 
@@ -75,7 +78,7 @@ def _read_stream(lines: Iterator[str], tags: Sequence[str], period: float) -> It
             if len(head) >= (min(layout.skipped + 20, HEAD_LINES) if layout else HEAD_LINES):
                 raise
     reader = reader or Reader(sniff(head), tags, period)
-    yield from reader.checked(_when_settled(reader, reader.rows(chain(head, lines))))
+    yield from reader.checked(_when_settled(reader, reader.rows(chain(head, lines))), _STREAM_CHECK)
 
 
 def _when_settled(reader: Reader, rows: Iterator[Row]) -> Iterator[Row]:

@@ -95,7 +95,7 @@ def to_number(text: str, decimal: str | None = None) -> float:
             pass
     found = readings(text)
     if not found:
-        return float(_STATES.get(key_of(text), nan))
+        return nan if re.search(r"[;|,\t]", text.strip()) else _STATES.get(key_of(text), nan)
     if len(set(found.values())) > 1:
         return found[decimal or "."] if decimal or "," not in text else nan
     value = next(iter(found.values()))

@@ -117,7 +117,8 @@ def find_table(rows: Sequence[Row]) -> Layout | None:
     block = list(accumulate(not any(cells) or _is_early_data(cells) for _, cells in rows[: sound[-1]]))
     top = max(titles, key=lambda number: (_header_merit(rows[number][1], filled, clock), block[number]))
     header = rows[top][1]
-    start = next(n for n in range(top + 1, sound[-1] + 1) if n == sound[-1] or _is_early_data(rows[n][1]))
+    early = (n for n in range(top + 1, sound[-1]) if _is_early_data(rows[n][1], 0.5 if clock is not None else 0))
+    start = next(early, sound[-1])
     fits = not any(cell.strip() for cell in first[len(header) :])
     width = len(header)
     near = [rows[n][1] for n in range(top + 1, start) if not _is_aside(rows[n - 1][1])]
@@ -166,11 +167,13 @@ def _counts_columns(cells: Sequence[str]) -> bool:
     return len(numbers) > 2 and numbers == [str(i) for i in range(len(numbers))]
 
 
-def _is_early_data(cells: Sequence[str]) -> bool:
-    """Whether a row under the header is a damaged sample, and no line of units."""
+def _is_early_data(cells: Sequence[str], share: float = 0.5) -> bool:
+    """Whether a row under the header is a damaged sample, and no line of units: `share` of it is numbers."""
     numbers = sum(bool(readings(cell)) for cell in cells)
     words = [cell for cell in cells if key_of(cell)]
-    return bool(words) and not _is_aside(cells) and (2 * numbers >= len(words) or all(map(is_no_value, words)))
+    return (
+        bool(words) and not _is_aside(cells) and (numbers >= max(share * len(words), 1) or all(map(is_no_value, words)))
+    )
 
 
 def _header_merit(cells: Sequence[str], filled: Sequence[int], clock: int | None) -> float:

@@ -6,7 +6,7 @@ from datetime import datetime
 from math import isfinite, nan
 
 from edge.errors import InputError
-from edge.tabular.cells import DecimalMark, is_good_code, mark_of, quality_of, to_number
+from edge.tabular.cells import DecimalMark, is_good_code, mark_of, quality_of, readings, to_number
 from edge.tabular.columns import (
     column_names,
     find_flags,
@@ -38,7 +38,6 @@ from edge.tabular.stamps import (
 from edge.tabular.text import Row, fit_row, split_rows
 
 Sample = tuple[datetime | None, list[float]]
-CHECKED_ROWS = 1000  # a file's first rows are checked before any is given out, and a stream's pace this often
 
 
 class HostOnlyError(InputError):
@@ -84,14 +83,14 @@ class Reader:
         if missing := [tag for tag in tags if tag not in found]:
             error = lacks(missing, [names[i] for i in others])
             raise error if found else HostOnlyError(f"{error} Or is its layout one that only the host reads?")
-        self._names, self._others = names, others
+        self._others = others
         self._columns = [found[tag] for tag in tags]
         self._rest = [i for i in range(len(names)) if not self._time or i not in self._time.columns]
         flags = find_flags(layout.header, layout.first, self._rest)
         spoken_for = {flag: [t for t, i in enumerate(self._columns) if i in flags[flag]] for flag in flags}
         self._flags = {flag: owners for flag, owners in spoken_for.items() if owners and flag in others}
         self._dated = bool(self._time and split_stamp(self._time.text(layout.first))[0])
-        self._strays: set[tuple[int, str | None]] = set()
+        self._strays: set[tuple[int, str | None]] = set()  # each tag's cells with the other decimal mark, by `mark_of`
         self._warned_to = 0  # the line of the last warning, as a file's first rows are read twice
         self._opc_flags: set[int] = set()
         self._dates: dict[str, None] = {}
@@ -141,14 +140,18 @@ class Reader:
         if self._order_doubt:
             raise HostOnlyError(str(self._order_doubt), "--date-order dmy|mdy")
 
-    def checked(self, rows: Iterable[Row]) -> Iterator[Sample]:
-        """The samples in `rows`, and an error at the end if the host would have read them otherwise."""
+    def checked(self, rows: Iterable[Row], every: int = 0) -> Iterator[Sample]:
+        """The samples in `rows`. If the host would read them otherwise: an error at the end, or `every` so many."""
         tally = Tally(len(self._tags))
-        yield from self.samples(rows, tally)
+        for sample in self.samples(rows, tally):
+            yield sample
+            if every and tally.rows % every == 0:
+                self.check(tally)
         if differing := tally.logged_on_change() ^ self.held:
             raise HostOnlyError(f"{self._tags[min(differing)]} is logged on change, and its blanks must be filled.")
 
     def samples(self, rows: Iterable[Row], tally: Tally) -> Iterator[Sample]:
+        """The samples in `rows`, counted in `tally`."""
         before: datetime | None = None
         values = [nan] * len(self._tags)
         days = previous = 0  # for times of day with no date
@@ -171,13 +174,15 @@ class Reader:
                 continue
             elif tally.rows < HEAD_LINES and self._missed_time(cells):
                 raise HostOnlyError(f"line {line} has a time, and its first row had none.")
+            bad = self._flagged(line, cells) if self._flags else []
+            for tag in bad:  # a blank of bad quality does not mean "as before"
+                cells[self._columns[tag]] = cells[self._columns[tag]].strip() or "NaN"
             values = self._values(line, cells, values, tally)
-            self._drop_flagged(line, cells, values)
+            for tag in bad:
+                values[tag] = nan
             tally.rows += 1
-            if tally.rows % CHECKED_ROWS == 0:
-                self._check(tally)
             yield time, values.copy() if self.held else values
-        self._check(tally)
+        self.check(tally)
 
     def _skip(self, line: int, cells: list[str], tally: Tally) -> None:
         """Pass over a row that has no time."""
@@ -187,11 +192,11 @@ class Reader:
                 self._warned_to = line
                 print(f"warning: line {line} has no time that can be read, and is left out.", file=sys.stderr)
             if tally.untimed > 100:
-                self._check(tally)
+                self.check(tally)
 
     def _missed_time(self, cells: list[str]) -> bool:
         """Whether a stream, whose layout is taken from its first row alone, has times after all."""
-        return any(any(split_stamp(cells[i])) and is_stamp(cells[i]) for i in self._others)
+        return any(is_stamp(cells[i]) and not readings(cells[i]) for i in self._others)
 
     def _stamp(self, text: str) -> tuple[int, bool] | None:
         if self._time and (scale := self._time.scale):
@@ -212,10 +217,13 @@ class Reader:
             raise HostOnlyError(f"line {line} goes back in time, to {time}.")
         return EARLIEST_STEP * self._period < step < LATEST_STEP * self._period
 
-    def _check(self, tally: Tally) -> None:
+    def on_pace(self, tally: Tally) -> bool:
+        return not (self._time and self._period) or is_regular(tally.on_pace, tally.rows - 1)
+
+    def check(self, tally: Tally) -> None:
         if too_many_untimed(tally.untimed, tally.rows):
             raise HostOnlyError(f"{tally.untimed:,} of its rows have no time that can be read.")
-        if self._time and self._period and not is_regular(tally.on_pace, tally.rows - 1):
+        if not self.on_pace(tally):
             raise HostOnlyError(
                 f"its rows are not {self._period:g} s apart, as the model's were.", f"--period {self._period:g}"
             )
@@ -244,12 +252,14 @@ class Reader:
             values.append(before[tag] if blank and tag in self.held else to_number(text, self._decimal))
         return values
 
-    def _drop_flagged(self, line: int, cells: list[str], values: list[float]) -> None:
+    def _flagged(self, line: int, cells: list[str]) -> list[int]:
+        """The tags whose quality is bad in this row."""
+        bad: list[int] = []
         for flag, owners in self._flags.items():
             good = quality_of(cells[flag])
             if is_good_code(cells[flag]):
                 self._opc_flags.add(flag)
             elif good is None and flag not in self._opc_flags:
                 raise HostOnlyError(f"line {line}: the quality {cells[flag].strip()} may mean good or bad.")
-            for tag in () if good else owners:
-                values[tag] = nan
+            bad += [] if good else owners
+        return bad

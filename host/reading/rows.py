@@ -103,7 +103,7 @@ def _rows_of_data(sheet: Sheet, doubtful: Flags) -> list[int]:
 def _data_rows(sheet: Sheet) -> Flags:
     """The samples of a sheet with no time. A row that begins with a plain number needs no closer look."""
     lead = sheet.columns[0].cast(pa.string())
-    numeric = pc.match_substring_regex(lead, r"^ *-?[0-9]+([.,][0-9]+)?([eE][-+]?[0-9]+)? *$")
+    numeric = pc.match_substring_regex(lead, r"^ *-?[0-9]+([.,][0-9]+)?([eE][-+]?[0-9][0-9]?)? *$")
     plain = np.asarray(pc.fill_null(pc.and_(numeric, pc.not_equal(lead, sheet.layout.header[0])), False)).copy()
     plain[_rows_of_data(sheet, ~plain)] = True
     return plain

@@ -63,6 +63,17 @@ def test_another_rate_is_refused_before_any_row(period):
         next(read_samples(str(EXPORTS / "clean.csv"), TAGS, period))
 
 
+def test_a_file_is_judged_whole_like_on_the_host(tmp_path):
+    seconds = np.cumsum([3] * 1100 + [1] * 3000).tolist()
+    rows = ["" if i < 1100 and i % 5 else value for i, value in enumerate(wave(len(seconds)))]
+    assert_agent_agrees(write(tmp_path, timed("a,b", [f"{a},1" for a in rows], seconds)), ["a", "b"], 1.0)
+
+
+def test_a_damaged_first_row_is_still_a_row(tmp_path):
+    path = write(tmp_path, "a;b;c\n3;what;not\n" + "1;2;3\n" * 9)
+    assert len(streamed(path, ["a"], 0)) == len(read_table([path])) == 10
+
+
 def test_a_stream_gives_each_row_as_it_comes():
     source, sink = os.pipe()
     with ThreadPoolExecutor(1) as pool, stdin_from(os.fdopen(source)), os.fdopen(sink, "w", 1) as pipe:
