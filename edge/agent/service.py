@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from queue import Empty, SimpleQueue
-from time import monotonic
+from time import monotonic, sleep
 from typing import TYPE_CHECKING
 
 from edge.agent.agent import Agent
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from edge.agent.publisher import Publisher
 
 _TURN = 0.1  # seconds between looks at signals and timers
+_GATHER = 0.01  # seconds in which fast samples collect: waking for each one costs more than scoring it
 _FAREWELL = 3.0  # seconds that a clean stop waits for the broker
 
 
@@ -110,6 +111,8 @@ class Service:
                 agent.take(sample)
                 self._print_events()
             self._turn()
+            if not inbox and not agent.replay:
+                sleep(_GATHER)
 
     def _backed_up(self) -> bool:
         """A replay can wait for the broker, so it must not overflow the outbox."""
