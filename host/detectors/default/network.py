@@ -22,6 +22,7 @@ _FOLLOW_REACH = 1.2  # standard scores of drift allowed for each step of √(a d
 _COUNTING_RATE = 1e-6  # a band this slow adds up its input
 _BLAME_HALF_LIFE = 2.0
 _BLAME_BY_SCORE, _BLAME_BY_SIZE = 0.75, 0.4
+_BLAME_WHEN_STUCK = 1.5  # a stuck tag's deviation has no size, so its score counts for both
 _STATE_EXCUSE = 10.0  # taken off the size of an on-off tag that is in the state which the others imply
 
 
@@ -96,7 +97,7 @@ def lower(core: Core, views: Sequence[Scaled], guests: Sequence[Guest] = ()) -> 
     beyond = (distance.max(axis=1) * (1 / SATURATION)).maximum(1).log()
     score = concat([by_tag, *scores], axis=1).max(axis=1)
     score = score + beyond * (score * (1 / SATURATION))
-    weight = by_tag * _BLAME_BY_SCORE + size * _BLAME_BY_SIZE
+    weight = (by_tag * _BLAME_BY_SCORE + size * _BLAME_BY_SIZE).maximum(part(4)[:, :count] * _BLAME_WHEN_STUCK)
     blame = (weight * present - (weight * present).max(axis=1)).exp() * present
     # A forecast follows a lasting offset, so a tag that is far from what the others imply is shown against that.
     trust = (distance * (1 / _FOLLOW_GATE)).minimum(1).square()
