@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from edge.errors import InputError
@@ -297,7 +298,9 @@ def _table(recording: Recording, times: Micros | None, period: float, gaps: bool
 
 def _side_by_side(columns: Sequence[NDArray[np.float64]]) -> NDArray[np.float64]:
     """np.column_stack, in blocks that stay in the cache."""
-    values = np.empty((len(columns[0]), len(columns)))
+    # From Arrow's pool, which has just got the text's memory back: fresh pages cost more than the copying.
+    rows = len(columns[0])
+    values = np.frombuffer(pa.allocate_buffer(8 * rows * len(columns)), np.float64).reshape(rows, len(columns))
 
     def fill(start: int) -> None:
         values[start : start + 2000] = np.array([column[start : start + 2000] for column in columns]).T
