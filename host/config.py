@@ -105,13 +105,12 @@ def load_config(
         shipped = _SHIPPED / f"{str(path).removeprefix('configs/').removesuffix('.toml')}.toml"
         values = read_toml(shipped if shipped.is_file() and not Path(path).is_file() else Path(path))
     for key, value in (*map(_parse_assignment, assignments), *(flags or {}).items()):
-        section, _, name = key.partition(".")
-        if not name:
-            values[key] = value
-        elif isinstance(values.setdefault(section, {}), dict):
-            values[section][name] = value
-        else:
-            raise InputError(f"{section} is not a section, so {key} cannot be set.")
+        *sections, name = key.split(".")
+        place = values
+        for section in sections:
+            if not isinstance(place := place.setdefault(section, {}), dict):
+                raise InputError(f"{section} is not a section, so {key} cannot be set.")
+        place[name] = value
     return make_config(values)
 
 

@@ -23,6 +23,8 @@ class Settings(BaseModel):
             if key not in cls.model_fields:
                 known = (prefix + name for name in cls.model_fields)
                 raise InputError(f"unknown setting {prefix + key!r}. {suggest(prefix + key, known)}")
+            if isinstance(inner := cls.model_fields[key].default, Settings):
+                inner.parse(values[key], prefix + key)
         try:
             return cls.model_validate(values)
         except ValidationError as error:

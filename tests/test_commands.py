@@ -165,6 +165,7 @@ def damage_files():
         (train, "--data short.csv --detector edge", "needs 100 normal rows, and there are 39"),
         (train, "--data history.csv --config typo.toml", "Did you mean 'alarm.false_alarms_per_day'?"),
         (train, "--data history.csv --set sed=1", "Did you mean 'seed'?"),
+        (train, "--data history.csv --set ensemble.iforest.tres=5", "Did you mean 'ensemble.iforest.trees'?"),
         (train, "--data history.csv --set linear.lags=0", "linear.lags = 0"),
         (train, "--data history.csv --set alarm.false_alarms_per_day=1e6", "at most"),
         (train, "--data history.csv --detector lnear", "Did you mean 'linear'?"),

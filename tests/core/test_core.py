@@ -4,6 +4,7 @@ import platform
 import struct
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -162,6 +163,14 @@ def test_each_kind_of_damage_has_its_status(sanitized):
     (*answers, last), _ = run_jobs(sanitized, [(content, b"", b"") for content in (*damaged, wrong_scores)])
     assert [answer.opened for answer in answers] == list(damaged.values())
     assert last.self_test == driver.SELF_TEST_FAILED
+
+
+@needs_gcc
+def test_a_state_of_version_1_loads_whole(sanitized):
+    pack, state = (Path(__file__).with_name(f"version-1.{kind}").read_bytes() for kind in ("pack", "state"))
+    (fresh, resumed), _ = run_jobs(sanitized, [(pack, b"", b""), (pack, b"", state)])
+    assert resumed.loaded == driver.OK
+    assert resumed.state == state != fresh.state
 
 
 @needs_gcc
