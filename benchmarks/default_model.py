@@ -110,7 +110,7 @@ def _cells(figures: dict[str, Figures], named: float | None) -> list[str]:
     return [
         f"{skab.f1:.3f} / {skab.far:.1%}",
         f"{tep.detection:.1%} / {tep.far:.1%}",
-        f"{batadal.s:.3f} / {batadal.f1:.2f} / {batadal.events_found} / {batadal.false_alarms} / {batadal.far:.1%}",
+        f"{batadal.s:.4f} / {batadal.f1:.2f} / {batadal.events_found} / {batadal.false_alarms} / {batadal.far:.1%}",
         f"{wells.detection:.1%} / {wells.far:.1%}",
         "-" if named is None else f"{named:.0%}",
     ]

@@ -32,7 +32,7 @@ ONE_SIDED_LOW = -1.0  # how far a view that only looks for more may fall, so tha
 _BIAS_CLIP = 8.0  # standard deviations of surprise that one sample may add
 _TAIL_ROWS = 6  # rows beyond the quantile that judges the tail: fewer would let one glitch set the scale
 _CONFIDENCE = 1e-4  # the tail probability at which Student's t is compared with the normal distribution
-_MOST_WIDENING = 8.0
+_MOST_WIDENING = 6.0
 # Multiples of the noise floor below which one tag alone is no evidence of unrest or of a wrong value: it may
 # just be logged more coarsely than before.
 _LONE_FLOORS = 4.0
