@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.metrics import average_precision_score, roc_auc_score
 
 from host.history import Floats
 from host.table import FAULT, NORMAL, Stretch, runs_of
@@ -44,6 +43,8 @@ def evaluate(
     score: Floats, alarm: Flags, labels: NDArray[np.int8], period: float = 0.0, starts: Sequence[int] = ()
 ) -> Evaluation:
     """Compare one model's scores and alarms with `labels`. Warm-up rows rank lowest."""
+    from sklearn.metrics import average_precision_score, roc_auc_score  # a second that scoring and packing can spare
+
     fault, normal = labels == FAULT, labels == NORMAL
     counted = fault | normal
     faults, normals = int(fault.sum()), int(normal.sum())

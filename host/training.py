@@ -112,8 +112,7 @@ def _enlist(config: Config, history: History) -> tuple[dict[str, Detector[Any]],
             left_out[name] = reason
             return
         for companion in detector.companions(history):
-            if companion in NAMES:
-                add(companion)
+            add(companion)
         detectors[name] = detector
 
     for name in config.detector_names:

@@ -1,7 +1,6 @@
 """The detectors, one module each. A module is imported only when its detector is asked for, as some need torch."""
 
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 from edge.errors import InputError, suggest
@@ -23,7 +22,7 @@ _CLASSES = {
     "lstm-ae": "lstm_ae.LstmAe",
     "tcn-ae": "tcn_ae.TcnAe",
 }
-NAMES = tuple(name for name, path in _CLASSES.items() if find_spec(f"host.detectors.{path.partition('.')[0]}"))
+NAMES = tuple(_CLASSES)  # of those in a run, the first that can be packed is the one to deploy
 
 
 def detector_class(name: str) -> type[Detector[Any]]:
