@@ -21,7 +21,7 @@ from host.report import write_evaluation_report, write_training_report
 from host.table import Table
 from host.training import train
 
-_WINDOW = "1180,1278"  # down to the end of the first alarm
+_WINDOW = "1180,1260"  # down to the end of the first alarm
 
 
 def repeated(table: Table, rows: int) -> Table:

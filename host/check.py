@@ -41,7 +41,8 @@ def write_csv(table: Table, file: TextIO) -> None:
     labelled = table.labels is not None
     csv.writer(file, lineterminator="\n").writerow(["time", *map(as_text, table.tags), *["label"] * labelled])
     # Among nothing but faults, a blank would read back as normal.
-    marks = {NORMAL: ",0", FAULT: ",1", UNLABELLED: "," if np.any(table.labels == NORMAL) else ",-999"}
+    only_faults = np.any(table.labels == FAULT) and not np.any(table.labels == NORMAL)
+    marks = {NORMAL: ",0", FAULT: ",1", UNLABELLED: ",-999" if only_faults else ","}
     for start in range(0, len(table), 4096):
         part = table.rows(start, start + 4096)
         times = [str(start + row) if time is None else time.isoformat() for row, time in enumerate(part.datetimes())]
