@@ -77,7 +77,7 @@ def _scorer(row: str, table: Table, seed: int, folder: Path) -> Scorer:
 
 
 def named_first(agent: Agent, table: Table, training: Table, seed: int) -> float:
-    """The share of steps in a level or a pressure whose first alarm row names that tag first. A miss counts as wrong."""
+    """The share of steps in a level or a pressure whose first alarm row names that tag first. A miss is wrong."""
     assert table.labels is not None
     rng, length = np.random.default_rng(seed), STEP_LEAD + STEP_ROWS
     starts = [row for a, b in runs_of(table.labels == NORMAL) for row in range(a, b - length)]

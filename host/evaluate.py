@@ -11,6 +11,7 @@ from host.metrics import Evaluation, evaluate
 from host.reading import ReadOptions, add_reading_flags, read_table, reading_flags
 from host.report import write_evaluation_report
 from host.run import load_model, load_run
+from host.table import UNLABELLED
 from host.terminal import Parser, figure, print_notes, print_table
 
 
@@ -30,8 +31,8 @@ def _evaluate(args: Namespace) -> None:
     run = load_run(source) if source.is_dir() else None
     model = run.pick(args.detector).model if run else load_model(source, args.detector)
     table = read_table(args.files, ReadOptions.parse(reading_flags(args)), tags=model.names, period=model.period)
-    if table.labels is None:
-        raise InputError(f"{table.name} has no label column. Name it with --label, or use python -m host.score.")
+    if table.labels is None or (table.labels == UNLABELLED).all():
+        raise InputError(f"{table.name} has no labels. Name their column with --label, or use python -m host.score.")
     print_notes(table.notes)
     scored = model.score(table)
     result = evaluate(scored.score, scored.alarm, table.labels, table.period, table.starts)

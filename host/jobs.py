@@ -3,9 +3,12 @@
 Every job computes on one thread, so its result does not depend on where it runs or on what runs beside it.
 """
 
+import io
 import os
+import pickle
 import sys
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
 from dataclasses import dataclass
@@ -14,6 +17,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from edge.errors import InputError
@@ -21,6 +25,7 @@ from host.detectors.base import Job, Progress, no_progress
 
 JobProgress = Callable[[int, float], None]  # a job's number, and the share of it that is done
 _POLL_SECONDS = 0.2
+_SHARED_BYTES = 10_000
 
 
 @dataclass(frozen=True)
@@ -103,6 +108,29 @@ def _run_on_cores(jobs: Sequence[Job], progress: JobProgress, workers: int) -> l
     return [outcomes[number] for number in range(len(jobs))]
 
 
+def _take_apart(job: Job) -> tuple[bytes, dict[int, Any]]:
+    """`job` without its large arrays, and those by their id: jobs share the history, which should travel only once."""
+    arrays = {}
+
+    class Pickler(pickle.Pickler):
+        def persistent_id(self, value: Any) -> int | None:
+            if not isinstance(value, np.ndarray) or value.nbytes < _SHARED_BYTES:
+                return None
+            arrays[id(value)] = value
+            return id(value)
+
+    Pickler(buffer := io.BytesIO()).dump(job)
+    return buffer.getvalue(), arrays
+
+
+def _run_parts(content: bytes, arrays: dict[int, Any]) -> Outcome:
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, key: int) -> Any:
+            return arrays[key]
+
+    return _run(Unpickler(io.BytesIO(content)).load())
+
+
 def _run_on_cluster(jobs: Sequence[Job], progress: JobProgress, scheduler: str) -> list[Outcome]:
     try:
         import distributed
@@ -112,13 +140,21 @@ def _run_on_cluster(jobs: Sequence[Job], progress: JobProgress, scheduler: str) 
         client = distributed.Client(scheduler, timeout="10s", set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {scheduler}. Start one, or leave out --scheduler.") from error
-    with client:
+    with client, warnings.catch_warnings():
+        # Dask suggests scatter for large arrays, but scattered data dies with its worker.
+        warnings.filterwarnings("ignore", "Sending large graph")
         try:
             client.wait_for_workers(1, timeout=30)
         except TimeoutError as error:
             raise InputError(f"the scheduler at {scheduler} has no workers. Run dask worker {scheduler}.") from error
         # The scheduler gives a lost worker's job to another one, and gives up on a job that kills several.
-        futures = {client.submit(partial(_run, job), pure=False): number for number, job in enumerate(jobs)}
+        futures = {}
+        sent: dict[int, Any] = {}
+        for number, job in enumerate(jobs):
+            content, arrays = _take_apart(job)
+            for key in arrays.keys() - sent.keys():
+                sent[key] = client.submit(np.asarray, arrays[key], pure=False)
+            futures[client.submit(_run_parts, content, {key: sent[key] for key in arrays}, pure=False)] = number
         outcomes: dict[int, Outcome] = {}
         for future in distributed.as_completed(futures, loop=client.loop):
             try:

@@ -61,7 +61,7 @@ def sources(tmp_path):
 
 
 def install(what, folder, **environment):
-    """A new environment with plantwatch from `what`. It borrows the libraries of this one, so that no test needs an index."""
+    """A new environment with plantwatch from `what`. It borrows this one's libraries, so it needs no index."""
     venv.create(folder, symlinks=True)
     (packages,) = folder.glob("lib/python*/site-packages")
     (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))

@@ -22,6 +22,7 @@ from host.faults import KINDS
 from host.history import History
 from host.settings import Settings
 from host.table import FAULT
+from host.wording import counted
 
 GUESTS = ("pca", "masked-mlp", "cpatch-bls", "baae")
 SUPERVISED = "is-bls"
@@ -116,8 +117,8 @@ def _describe(choice: Choice, candidates: Sequence[Candidate], trials: Trials, p
     alone = {c.name: trials.found(Choice(choice.core, (c,)).alarms(trials, period)).mean() for c in candidates}
     return {
         "why": (
-            f"{len(alone.keys() & names)} of {len(alone)} ways to watch the plant, on a forecast from {choice.core.lags} "
-            f"sample{'s' * (choice.core.lags > 1)}, found {found.mean():.0%} of {len(found)} faults injected into "
+            f"{len(alone.keys() & names)} of {len(alone)} ways to watch the plant, on a forecast from "
+            f"{counted(choice.core.lags, 'sample')}, found {found.mean():.0%} of {len(found)} faults injected into "
             f"held-out rows at the default false alarm budget; the best single one found {max(alone.values()):.0%}."
         ),
         "chosen": names,
