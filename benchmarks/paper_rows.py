@@ -53,7 +53,7 @@ def _variants(detector: str, sets: Sequence[str], variants: Mapping[str, Mapping
 
 def all_rows() -> list[Row]:
     """Every detector at its defaults, each followed by its ablations."""
-    neural_sets = {"masked-mlp": ("tep", "batadal"), "baae": ("tep", "batadal"), "ensemble": ("tep",)}
+    neural_sets = {"masked-mlp": SETS, "baae": ("tep", "batadal"), "ensemble": ("tep",)}
     ablations = [
         *(Row(label, detector, settings, neural_sets[detector]) for label, detector, settings in VARIANTS),
         Row("is-bls, paper's settings", "is-bls", sets=("skab", "batadal"), preset=True),

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from edge.pipeline import Pipeline
 from host.detectors.base import Detector, Fitted, Job, Progress
 from host.detectors.cpatch_bls.encoder import Encoder, Shape
-from host.detectors.cpatch_bls.scale import Scale, Score, mean_of
+from host.detectors.cpatch_bls.scale import Ends, Scale, Score, mean_of, patch_ends
 from host.detectors.lowering import rate_of, single_member
 from host.detectors.sizing import largest_that_fits
 from host.graph import Graph
@@ -58,14 +58,15 @@ class CpatchBls(Detector[CpatchBlsSettings]):
 
     def jobs(self, history: History) -> Sequence[Job]:
         (lengths, shape), _ = self._size(history)
-        return [partial(self._learn_scale, history, length, shape) for length in lengths]
+        ends = patch_ends(history, max(lengths), self.settings.most_patches)
+        return [partial(self._learn_scale, history, ends, length, shape) for length in lengths]
 
     def assemble(self, history: History, results: Sequence[Scale]) -> Fitted:
         settings, lengths = self.settings, [scale.length for scale in results]
         widths = [encoder.width for encoder in results[0].encoders]
         notes = [f"patches of {', '.join(map(str, lengths))} samples, {' + '.join(map(str, widths))} nodes"]
         notes += self._size(history)[1]
-        if (available := len(history.window_ends(min(lengths)))) > settings.most_patches:
+        if (available := len(history.window_ends(max(lengths)))) > settings.most_patches:
             notes.append(f"learned from {settings.most_patches:,} of each tag's {available:,} patches")
         if settings.score == "divergence":
             notes.append('the divergence alone is blind to gross faults: deploy score = "combined"')
@@ -81,13 +82,13 @@ class CpatchBls(Detector[CpatchBlsSettings]):
             for k in terms
         ]
 
-    def _learn_scale(self, history: History, length: int, shape: Shape, progress: Progress) -> Scale:
+    def _learn_scale(self, history: History, ends: Ends, length: int, shape: Shape, progress: Progress) -> Scale:
         settings = self.settings
-        ends = history.window_ends(length, max(_REFINING_PATCHES // len(history.tags), 30))
-        patches = history.windows(ends, length).transpose(0, 2, 1).reshape(-1, length)
+        few = history.window_ends(length, max(_REFINING_PATCHES // len(history.tags), 30))
+        patches = history.windows(few, length).transpose(0, 2, 1).reshape(-1, length)
         encoders = [drawn.refined(patches, shape.group_size, settings.sparsity) for drawn in self._draw(length, shape)]
         progress(0.1)
-        return Scale.fit(history, length, encoders, settings.ridge, settings.most_patches)
+        return Scale.fit(history, length, encoders, settings.ridge, ends)
 
     def _lower(self, history: History, scales: Sequence[Scale]) -> Pipeline:
         window = Graph(max(scale.length for scale in scales), len(history.tags)).input

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 from scipy.special import expit
 
 from edge.network import Op
@@ -13,6 +14,7 @@ from host.detectors.cpatch_bls.encoder import Encoder, Matrix
 from host.graph import Value
 from host.history import Floats, History
 
+Ends = NDArray[np.intp]
 Score = Literal["combined", "residual", "divergence"]
 RESIDUAL_FLOOR = 0.05  # in standard deviations: a patch's own samples reconstruct it almost exactly
 _CHUNK_PATCHES = 4096  # so that a chunk's states stay in the cache
@@ -25,21 +27,34 @@ def divergence(first: Matrix, second: Matrix) -> Matrix:
     return result
 
 
-def patch_chunks(history: History, length: int, most: int) -> Iterator[tuple[slice, Floats]]:
-    """A few tags at a time, and at most `most` trailing patches of each: (tags, patches, length).
+def patch_ends(history: History, length: int, most: int) -> Ends:
+    """The last rows of at most `most` patches of each tag: (tags, patches).
 
     A subsample keeps each tag's lowest and highest sample, lest a rare but normal state look new.
     """
-    every, spread = history.window_ends(length), history.window_ends(length, most)
-    step = max(_CHUNK_PATCHES // len(spread), 1)
-    for first in range(0, len(history.tags), step):
+    ends = np.tile(history.window_ends(length, most), (len(history.tags), 1))
+    if ends.shape[1] == most:
+        spans = [
+            (first, min(first + _CHUNK_PATCHES, stop))
+            for start, stop in history.stretches
+            for first in range(start + length - 1, stop, _CHUNK_PATCHES)
+        ]
+        # The block first, then the row in it: searching a whole column reads memory against its grain.
+        for column, (extreme, place) in enumerate(((np.min, np.argmin), (np.max, np.argmax))):
+            blocks = place([extreme(history.values[start:stop], axis=0) for start, stop in spans], axis=0)
+            for tag, block in enumerate(blocks):
+                start, stop = spans[block]
+                ends[tag, column] = start + place(history.values[start:stop, tag])
+    return ends
+
+
+def patch_chunks(history: History, length: int, ends: Ends) -> Iterator[tuple[slice, Floats]]:
+    """A few tags at a time, and their trailing patches: (tags, patches, length)."""
+    windows = sliding_window_view(history.values, length, axis=0)
+    step = max(_CHUNK_PATCHES // ends.shape[1], 1)
+    for first in range(0, len(ends), step):
         tags = slice(first, first + step)
-        series = np.ascontiguousarray(history.values[:, tags].T)
-        ends = np.tile(spread, (len(series), 1))
-        if len(spread) < len(every):
-            newest = series[:, every]
-            ends[:, 0], ends[:, 1] = every[newest.argmin(axis=1)], every[newest.argmax(axis=1)]
-        yield tags, sliding_window_view(series, length, axis=1)[np.arange(len(series))[:, None], ends + 1 - length]
+        yield tags, windows[ends[tags] + 1 - length, np.arange(len(ends))[tags, None]]
 
 
 def fit_decoders(states: Floats, newest: Floats, ridge: float) -> tuple[Matrix, Matrix]:
@@ -73,12 +88,12 @@ class Scale:
     usual_divergence: Matrix  # (tags,): likewise
 
     @classmethod
-    def fit(cls, history: History, length: int, encoders: Sequence[Encoder], ridge: float, most: int) -> "Scale":
+    def fit(cls, history: History, length: int, encoders: Sequence[Encoder], ridge: float, ends: Ends) -> "Scale":
         count, floor = len(history.tags), np.maximum(history.floor, RESIDUAL_FLOOR) ** 2
         decoders = tuple(np.empty((count, encoder.width)) for encoder in encoders)
         # For small errors the divergence is their squared difference over 16.
         usual_error, usual_divergence = np.tile(floor, (len(encoders), 1)), floor / 16
-        for tags, patches in patch_chunks(history, length, most):
+        for tags, patches in patch_chunks(history, length, ends):
             errors = np.empty((len(encoders), *patches.shape[:2]))
             for branch, encoder in enumerate(encoders):
                 states = encoder.states(patches.reshape(-1, length)).reshape(*patches.shape[:2], -1)
