@@ -9,7 +9,7 @@ demo: .venv/demo.stamp
 	@$(BIN)/python -m scripts.demo
 
 test: .venv/dev.stamp
-	$(BIN)/python -m pytest -n auto --dist loadgroup $(PYTEST_FLAGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist loadgroup $(PYTEST_FLAGS)
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
