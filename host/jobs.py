@@ -80,7 +80,9 @@ def _run_on_cores(jobs: Sequence[Job], progress: JobProgress, workers: int) -> l
     # A pool breaks as a whole when one process dies, so each worker is a pool of its own.
     idle = [ProcessPoolExecutor(1) for _ in range(workers)]
     running: dict[Any, tuple[int, Any]] = {}
-    with TemporaryDirectory(prefix="plantwatch-") as folder:
+    with TemporaryDirectory(prefix="plantwatch-") as folder, warnings.catch_warnings():
+        # loky replaces a worker whose memory has grown, as importing torch makes it do. No job is lost by that.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
         marks = [Path(folder, str(number)) for number in waiting]
         try:
             while waiting or running:

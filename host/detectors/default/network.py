@@ -100,7 +100,8 @@ def lower(core: Core, views: Sequence[Scaled], guests: Sequence[Guest] = ()) -> 
     weight = (by_tag * _BLAME_BY_SCORE + size * _BLAME_BY_SIZE).maximum(part(4)[:, :count] * _BLAME_WHEN_STUCK)
     blame = (weight * present - (weight * present).max(axis=1)).exp() * present
     # A forecast follows a lasting offset, so a tag that is far from what the others imply is shown against that.
-    trust = (distance * (1 / _FOLLOW_GATE)).minimum(1).square()
+    off_relation = abs(part(4)[:, count : 2 * count])  # the first view is always the relation
+    trust = (distance.maximum(off_relation) * (1 / _FOLLOW_GATE)).minimum(1).square()
     return Pipeline(core.tags, members, graph.finish(score, blame, forecast + trust * (implied - forecast)))
 
 
