@@ -12,7 +12,7 @@ from host.detectors.one_class import Arrays
 from host.regression import Matrix
 
 EXPLAINED = 0.9  # of the singular values' variance, by the components that T² watches
-_BOUND = 1e6  # each layer squares its input, and four would overflow
+_BOUND = 1e100  # each layer squares its input. A lower bound would let normal rows saturate three layers.
 _CHUNK_CELLS = 1 << 21
 
 
