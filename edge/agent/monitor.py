@@ -1,5 +1,6 @@
 """One pack at work: samples in, alarms out."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import datetime
@@ -21,6 +22,8 @@ from edge.sources.inbox import Sample
 from edge.timing import is_long_gap
 
 _STUCK = 8  # samples with no change that are worth a mention
+_RECENT = 4  # samples in which a spike that has passed can still be the alarm's cause
+_SPIKE = 5  # times as far from the expected value as the tag is now
 _DRIFT = " The scores have crept up as far as the threshold may follow: look for wear or drift, or re-baseline."
 
 
@@ -82,6 +85,7 @@ class Monitor:
         self._offsets: list[float] = []
         self._values: Sequence[float] = [nan] * len(self.tags)
         self._unchanged = [0] * len(self.tags)  # the samples for which each tag has kept its value
+        self._recent: deque[Sequence[float]] = deque(maxlen=_RECENT)
         self._last_at: float | None = None
         self._stretch: list[Sequence[float]] = []
         self._stretch_length = 0
@@ -107,6 +111,7 @@ class Monitor:
             count + 1 if new == old else 0
             for count, new, old in zip(self._unchanged, sample.values, self._values, strict=True)
         ]
+        self._recent.append(self._values)
         self._values = sample.values
         last, self._last_at = self._last_at, sample.at
         jumped = last is not None and sample.at is not None and is_long_gap(sample.at - last, self._period)
@@ -201,6 +206,8 @@ class Monitor:
         name, expected = self.tags[place], nan
         if place < self._width and not isnan(self.verdict.score):
             expected = self.engine.explain()[1][place] + (self._offsets[place] if self._offsets else 0.0)
+            if abs(expected) < 1e-6 * self.pack.pipeline.tags[place].scale:
+                expected = 0.0  # what is left is float32's rounding
         value = number(self._values[place], 9)
         return {"name": name, "value": value, "expected": number(expected), "unit": self._units.get(name)}
 
@@ -211,9 +218,16 @@ class Monitor:
         return text + (_DRIFT if self.verdict.drift else "")
 
     def _reading(self, tag: Payload) -> str:
-        """A stuck sensor can be close to its expected value, and would look like a false alarm without the reason."""
-        unchanged = self._unchanged[self.tags.index(tag["name"])]
-        return reading_text(tag) + (f", and has not changed for {unchanged} samples" if unchanged >= _STUCK else "")
+        """A tag that is stuck, or back from a spike, would look like a false alarm without the reason."""
+        place, value, expected = self.tags.index(tag["name"]), tag["value"], tag["expected"]
+        if self._unchanged[place] >= _STUCK:
+            return f"{reading_text(tag)}, and has not changed for {self._unchanged[place]} samples"
+        if value is not None and expected is not None:
+            earlier = [values[place] for values in self._recent if isfinite(values[place])]
+            farthest = max(earlier, key=lambda old: abs(old - expected), default=value)
+            if abs(farthest - expected) > max(_SPIKE * abs(value - expected), self.pack.pipeline.tags[place].scale):
+                return f"{reading_text(tag)}, just after a jump to {farthest:.6g}"
+        return reading_text(tag)
 
     def _finish_rebaseline(self, time: datetime | None) -> None:
         stretch, self._stretch, self._stretch_length = self._stretch, [], 0

@@ -78,6 +78,12 @@ def test_a_stuck_sensor_s_alarm_says_that_it_has_not_changed(tmp_path):
     assert FAULTY in texts[0] and "has not changed for" in texts[0]
 
 
+def test_a_spike_that_has_passed_is_in_its_alarm_s_text(tmp_path):
+    table = faulty(200, 201, 300, sigmas=30)
+    first = Rig(tmp_path, small_pack("default")).feed(table).events()[0]
+    assert first["text"].startswith(FAULTY) and f"just after a jump to {table.values[200, 2]:.6g}" in first["text"]
+
+
 def test_a_short_gap_is_bridged(tmp_path):
     assert Rig(tmp_path).feed(without(quiet(), [1], (100, 108), (300, 302))).events() == []
 
