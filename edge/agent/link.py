@@ -22,7 +22,7 @@ from edge.agent.address import parse_address, password_variable, read_password
 from edge.agent.config import Endpoint
 from edge.agent.retry import Reconnecting, Refused
 from edge.agent.text import warn
-from edge.agent.tls import explain_alert, explain_verification, make_context
+from edge.agent.tls import explain_alert, explain_verification, listen_for_alert, make_context
 
 PORTS = {"mqtt": 1883, "mqtts": 8883}
 KEEPALIVE = 30
@@ -199,9 +199,10 @@ class Link(Reconnecting):
             return ConnectionError(f"the connection was refused ({self._reason})")
         if self._socket_error == _NO_ANSWER:
             return TimeoutError(_NO_ANSWER)
-        if alert := explain_alert(self._socket_error, role):
-            return Refused(alert)
         if self._tls:
+            alert = explain_alert(self._socket_error, role)
+            if alert := alert or explain_alert(listen_for_alert(self._tls, self.address), role):
+                return Refused(alert)
             return ConnectionError(
                 "the TLS handshake failed. Check that the port is for TLS, and the client certificate"
             )

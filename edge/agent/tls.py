@@ -1,5 +1,6 @@
 """TLS for MQTT: always verified, and with failures put in an installer's words."""
 
+import socket
 import ssl
 
 from edge.agent.address import Address, check_files
@@ -7,6 +8,7 @@ from edge.agent.config import Endpoint
 from edge.errors import InputError
 
 _NOT_YET_VALID, _EXPIRED, _WRONG_NAME = 9, 10, (62, 64)  # OpenSSL's X509_V_ERR codes
+_LISTEN_SECONDS = 3
 
 
 def make_context(endpoint: Endpoint, role: str, address: Address) -> ssl.SSLContext | None:
@@ -40,6 +42,22 @@ def explain_verification(error: ssl.SSLCertVerificationError, role: str) -> str:
     else:
         remedy = f"Set {role}.ca_file to the authority that signed it"
     return f"the server's certificate is not trusted ({error.verify_message.rstrip('.')}). {remedy}"
+
+
+def listen_for_alert(context: ssl.SSLContext, address: Address) -> str:
+    """What the server says to a handshake that nothing follows.
+
+    TLS 1.3 refuses a client certificate only after the handshake. If we write first, the write fails and hides why.
+    """
+    try:
+        with (
+            socket.create_connection((address.host, address.port), _LISTEN_SECONDS) as plain,
+            context.wrap_socket(plain, server_hostname=address.host) as secured,
+        ):
+            secured.recv(1)
+    except OSError as error:
+        return str(error)
+    return ""
 
 
 def explain_alert(message: str, role: str) -> str | None:
