@@ -173,6 +173,18 @@ def test_is_bls_joins_only_where_it_helps_on_held_out_labels():
     assert "is-bls" in subtle.facts["chosen"], subtle.notes
 
 
+def test_a_joined_classifier_is_judged_on_its_cross_validated_scores():
+    """This one's folds found each fault's first half, while its finished model would find nothing."""
+    history, graph = make_history(labelled(3000, 0, 0.0)), Graph(1, 6)
+    found = (history.labels == 1) & (np.arange(3000) % 250 < 140)
+    blind = single_member(history.tags, graph.input, graph.input[:, 0] * 0 - 1, abs(graph.input))
+    classifier = Fitted(blind, held_out=np.where(found, 1, -1).astype(np.float32))
+    detector = Default()
+    fitted = detector.combine(history, [job(no_progress) for job in detector.jobs(history)], {"is-bls": classifier})
+    assert "is-bls" in fitted.facts["chosen"]
+    assert fitted.held_out[found].min() == 8 > 4 > np.median(fitted.held_out[(history.labels == 1) & ~found])
+
+
 @pytest.mark.parametrize(("tags", "target"), [(8, "cortex-m4-small"), (52, "cortex-m4"), (24, "cortex-m4-small")])
 def test_it_is_sized_to_the_target(tags, target):
     sized = train(small_plant(900, tags), make_config({"detector": "edge", "target": target, "workers": 1}))

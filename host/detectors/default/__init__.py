@@ -81,17 +81,20 @@ class Default(Detector[DefaultSettings]):
         auditions = (audition(name, companions[name], unseen, trials) for name in GUESTS if name in companions)
         guests = [guest for guest in auditions if guest]
         choice = grow(choice, guests, trials, period, self.budget)
-        notes = []
+        notes, held_out = [], choice.held_out
         if SUPERVISED in companions:
-            helper, verdict = supervised_help(SUPERVISED, companions[SUPERVISED], choice, history)
+            helper, verdict, on_faults = supervised_help(SUPERVISED, companions[SUPERVISED], choice, history)
             if helper and not choice.plus(helper).fits(self.budget):
                 helper, verdict = None, f"{SUPERVISED} would help, but does not fit {self.budget.name}."
-            choice = choice.plus(helper) if helper else choice
+            if helper and on_faults is not None:
+                choice = choice.plus(helper)
+                # The finished model has learned from these fault rows, so it must not be judged on them.
+                held_out = np.fmax(choice.held_out, on_faults)
             notes.append(verdict)
         if choice.core.drift.reach:
             notes.append("the history is shorter than a day, so slow drift is followed, within bounds.")
         facts = _describe(choice, [*views, *guests], trials, period)
-        return Fitted(choice.pipeline(), (facts["why"], *notes), MEMORY, choice.held_out, facts, choice.tests)
+        return Fitted(choice.pipeline(), (facts["why"], *notes), MEMORY, held_out, facts, choice.tests)
 
     def _lags(self, history: History) -> list[int]:
         if self.settings.lags:

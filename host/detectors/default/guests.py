@@ -1,6 +1,7 @@
 """The papers' light detectors as candidates for the default model."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,12 @@ from host.history import Floats, History
 from host.table import FAULT, NORMAL
 
 _F1_MARGIN = 0.02
+
+
+class Help(NamedTuple):
+    candidate: Candidate | None  # None if it stays out
+    verdict: str
+    on_faults: Floats | None = None  # with a candidate: the joint out-of-sample score of fault rows, NaN elsewhere
 
 
 def _scores(engine: Engine, history: History, scaled: Floats) -> Floats:
@@ -54,13 +61,13 @@ def audition(name: str, fitted: Fitted, unseen: History, trials: Trials) -> Cand
     return Candidate(name, guest, 1, _standard(guest, held_out), _standard(guest, np.array(tried)))
 
 
-def supervised_help(name: str, fitted: Fitted, choice: Choice, history: History) -> tuple[Candidate | None, str]:
-    """A supervised detector as a candidate, if its cross-validated scores raise F1; and a line that says so."""
+def supervised_help(name: str, fitted: Fitted, choice: Choice, history: History) -> Help:
+    """A supervised detector as a candidate, if its cross-validated scores raise F1."""
     assert isinstance(fitted.model, Pipeline) and fitted.held_out is not None and history.labels is not None
     fault = (history.labels == FAULT) & np.isfinite(fitted.held_out)
     normal = (history.labels == NORMAL) & np.isfinite(fitted.held_out)
     if not fault.any() or normal.sum() < 100:
-        return None, f"{name} stays out: too few labelled rows could be held out to test it."
+        return Help(None, f"{name} stays out: too few labelled rows could be held out to test it.")
 
     # No unsupervised model trained on a fault row, so its scores there are out of sample too.
     engine, own = open_engine(bare_pack(choice.pipeline())), np.zeros(len(history.values), np.float32)
@@ -83,7 +90,8 @@ def supervised_help(name: str, fitted: Fitted, choice: Choice, history: History)
         return 2 * int(alarm[fault].sum()) / int(alarm[fault | normal].sum() + fault.sum())
 
     alone = f1(own > threshold)
-    together = f1(np.fmax(own, scores) > choice.plus(candidate).threshold(history.period))
+    joint = np.fmax(own, scores)
+    together = f1(joint > choice.plus(candidate).threshold(history.period))
     helps = together >= alone + _F1_MARGIN
     verdict = f"{name} {'joins' if helps else 'stays out'}: held-out F1 is {together:.2f} with it, {alone:.2f} without."
-    return candidate if helps else None, verdict
+    return Help(candidate, verdict, np.where(fault, joint, np.nan)) if helps else Help(None, verdict)
