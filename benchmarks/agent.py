@@ -30,11 +30,12 @@ from edge.errors import InputError, run_command
 from edge.pack import encode_pack
 from edge.sources import open_source
 from edge.sources.inbox import Inbox, Sample
+from edge.usage import Parser
 from export.build import build_pack
 from host.config import make_config
 from host.reading import read_table
 from host.table import Table
-from host.terminal import Parser, print_table
+from host.terminal import print_table
 from host.training import train
 
 RATE, PACED_SECONDS = 1000, 20

@@ -18,10 +18,10 @@ import numpy as np
 from benchmarks.agent_broker import Broker, Listener, wait_until
 from edge.errors import run_command
 from edge.pack import encode_pack
+from edge.usage import Parser
 from export.build import build_pack
 from host.config import make_config
 from host.demo_plant import normal_period
-from host.terminal import Parser
 from host.training import train
 
 _ACCEPTED = re.compile(r"^event (\d+): (\S+) (\w+)\.", re.MULTILINE)

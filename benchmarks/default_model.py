@@ -22,15 +22,15 @@ from edge.cli import main as edge_agent
 from edge.errors import run_command
 from edge.pack import encode_pack
 from edge.timing import LONG_GAP_PERIODS
+from edge.usage import Parser
 from export.build import build_pack
-from host.check import write_csv
 from host.config import make_config
 from host.history import Floats
 from host.metrics import Flags
 from host.reading import read_table
 from host.run import Run
 from host.table import NORMAL, Table, runs_of
-from host.terminal import Parser
+from host.tablecsv import write_csv
 from host.training import train
 
 ALWAYS = "always alarm"

@@ -16,8 +16,9 @@ from benchmarks.markdown import markdown_table
 from benchmarks.paper_rows import OFFSET_SIGMAS, SETS, Record, Row, all_rows, measure_row
 from edge.atomic import write_atomically
 from edge.errors import InputError, run_command
+from edge.usage import Parser
 from host.detectors import detector_class
-from host.terminal import Parser, size_text
+from host.terminal import size_text
 
 Cell = Callable[[Record], str]
 _HARD_TEP_FAULTS = (3, 9, 15)

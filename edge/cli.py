@@ -6,10 +6,10 @@ import json
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
 
 from edge.agent.config import Config, load_config
-from edge.errors import InputError, run_command
+from edge.errors import run_command
+from edge.usage import Parser
 
 _OPTIONS = {
     "config": ("FILE", "settings in TOML; flags override them"),
@@ -27,11 +27,6 @@ _ALARM_COMMANDS = {
 }
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}. See {self.prog} --help.")
-
-
 def _add_options(parser: argparse.ArgumentParser, *names: str) -> None:
     for name in names:
         metavar, text = _OPTIONS[name]
@@ -40,10 +35,9 @@ def _add_options(parser: argparse.ArgumentParser, *names: str) -> None:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
+    parser = Parser(
         prog="edge-agent",
         description="Watch a plant's samples and publish alarms. Without --broker, events go to stdout as JSON lines.",
-        allow_abbrev=False,
     )
     _add_options(parser, *_OPTIONS)
     parser.add_argument("--rate", type=float, metavar="N", help="replay a file at N samples a second")
@@ -51,7 +45,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", title="other commands")
 
     def command(name: str, text: str, run: object, *options: str) -> argparse.ArgumentParser:
-        subparser = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        subparser = commands.add_parser(name, help=text, description=text)
         _add_options(subparser, *options)
         subparser.set_defaults(run=run)
         return subparser

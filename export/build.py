@@ -15,7 +15,7 @@ from export.quantize import quantizable_layers, quantize
 from host.calibration import calibrate
 from host.config import AlarmOptions
 from host.run import Run, Trained
-from host.scoring import Calibration, trace_table
+from host.scoring import Calibration, lead_rows, trace_table
 
 PRECISIONS = ("int8", "float32")
 
@@ -68,7 +68,7 @@ def _recalibrate(run: Run, trained: Trained, quantized: Pipeline) -> Calibration
     """
     if trained.model.calibration.fixed:
         return trained.model.calibration
-    first = max(int(np.isfinite(trained.held_out).argmax()) - quantized.warm_up - 10 * trained.memory, 0)
+    first = max(int(np.isfinite(trained.held_out).argmax()) - lead_rows(quantized, trained.memory), 0)
     rows = run.normal.rows(first)
     before, after = (trace_table(model, run.tags, rows).score for model in (trained.model.scorer, quantized))
     scores = trained.held_out[first:] + np.nan_to_num(after - before)

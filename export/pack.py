@@ -13,6 +13,7 @@ from edge.budget import Budget, load_budget
 from edge.cost import Cost
 from edge.errors import InputError, run_command
 from edge.pack import encode_pack
+from edge.usage import Parser
 from export.build import PRECISIONS, Built, build_pack
 from export.fit import check_fit, largest_first
 from export.interface import describe_networks
@@ -21,7 +22,7 @@ from export.to_c import write_c
 from host.config import DEFAULT_RUN
 from host.demo_plant import LABELLED_FILE
 from host.run import Run, load_run
-from host.terminal import Parser, print_notes, size_text
+from host.terminal import print_notes, size_text
 
 DEFAULT_PACK = "plantwatch.pack"
 

@@ -8,9 +8,10 @@ from edge.budget import Budget, load_budget
 from edge.errors import InputError, run_command
 from edge.pack import read_pack
 from edge.scorecsv import ScoreWriter
+from edge.usage import Parser
 from firmware_sim.emulator import Footprint, check_toolchain, emulate
 from host.reading import ReadOptions, add_reading_flags, read_table, reading_flags
-from host.terminal import Parser, print_notes, size_text
+from host.terminal import print_notes, size_text
 
 
 def main(argv: list[str] | None = None) -> int:

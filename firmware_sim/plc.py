@@ -11,9 +11,10 @@ from time import monotonic
 import numpy as np
 
 from edge.errors import InputError, run_command
+from edge.usage import Parser
 from host.demo_plant import labelled_period
 from host.table import Table
-from host.terminal import Parser, print_notes
+from host.terminal import print_notes
 
 _READS = (3, 4)  # holding and input registers, which are the same here
 _ILLEGAL_FUNCTION, _DEVICE_FAILURE = 1, 4

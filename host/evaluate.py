@@ -7,12 +7,13 @@ from dataclasses import asdict
 from pathlib import Path
 
 from edge.errors import InputError, run_command
+from edge.usage import Parser
 from host.metrics import Evaluation, evaluate
 from host.reading import ReadOptions, add_reading_flags, read_table, reading_flags
 from host.report import write_evaluation_report
 from host.run import load_model, load_run
 from host.table import UNLABELLED
-from host.terminal import Parser, figure, print_notes, print_table
+from host.terminal import figure, print_notes, print_table
 
 
 def main(argv: list[str] | None = None) -> int:

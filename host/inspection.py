@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from host.calibration import false_alarm_rate
+from host.calibration import DAY, false_alarm_rate
 from host.config import AlarmOptions
 from host.detectors import DEFAULT, detector_class
 from host.oddities import Oddity, find_oddities
@@ -15,7 +15,6 @@ from host.wording import counted, moment, number, span
 Values = NDArray[np.float64]
 _SAMPLE = 50_000  # values, evenly spread, from which a tag's levels are counted
 _ERROR_CODES = (-99999, -9999, -999, -999.9, -999.99, -32768, -32767, 9999, 32767, 65535, 99999)
-_DAY = 86_400
 
 
 @dataclass(frozen=True)
@@ -77,8 +76,8 @@ def _history(table: Table, normal: NDArray[np.bool_]) -> tuple[bool, str]:
     doubts = []
     if rows < wanted:
         doubts.append(f"It takes {span(wanted, table.period)} to confirm the false alarm rate.")
-    if 0 < seconds < 7 * _DAY:
-        unseen = "Other times of day" if seconds < _DAY else "The rest of the week"
+    if 0 < seconds < 7 * DAY:
+        unseen = "Other times of day" if seconds < DAY else "The rest of the week"
         doubts.append(f"{unseen} may look abnormal to the model.")
     if doubts:
         return False, f"Enough history to train, but short: {have}. " + " ".join(doubts)

@@ -5,9 +5,10 @@ from argparse import Namespace
 
 from edge.errors import run_command
 from edge.scorecsv import ScoreWriter
+from edge.usage import Parser
 from host.reading import ReadOptions, add_reading_flags, read_table, reading_flags
 from host.run import load_model
-from host.terminal import Parser, print_notes
+from host.terminal import print_notes
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -51,6 +51,11 @@ class Scored:
         return np.where(np.isnan(self.score), np.nan, values)
 
 
+def lead_rows(model: Pipeline | HostModel, memory: int) -> int:
+    """Rows that warm a model up and let its smoothing settle."""
+    return (model.warm_up if isinstance(model, Pipeline) else 100) + 10 * memory
+
+
 def trace_table(model: Pipeline | HostModel, tags: Sequence[Tag], table: Table) -> Trace:
     """Score, blame and expected values for each row of `table`. Every stretch warms up afresh."""
     table = table.select([tag.name for tag in tags])

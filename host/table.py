@@ -8,7 +8,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from edge.errors import InputError, suggest
+from edge.errors import InputError
+from edge.tabular.columns import lacks
 
 UNLABELLED, NORMAL, FAULT = -1, 0, 1
 Stretch = tuple[int, int]  # first row, and one past the last
@@ -59,10 +60,7 @@ class Table:
         """These tags, in this order. A missing one is an error that names it."""
         missing = [tag for tag in tags if tag not in self.tags]
         if missing:
-            others = [tag for tag in self.tags if tag not in tags]
-            hint = suggest(missing[0], others) if others else "Export it too, or train again with --ignore."
-            more = f" and {len(missing) - 5} more" if len(missing) > 5 else ""
-            raise InputError(f"{self.name} lacks the model's tag {', '.join(missing[:5])}{more}. {hint}")
+            raise InputError(f"{self.name}: {lacks(missing, [tag for tag in self.tags if tag not in tags])}")
         if tuple(tags) == self.tags:
             return self
         return replace(self, tags=tuple(tags), values=self.values[:, [self.tags.index(tag) for tag in tags]])

@@ -1,21 +1,7 @@
-"""How host commands talk: one-line usage errors, notes on stderr, plain tables on stdout."""
+"""How host commands talk: notes on stderr, plain tables on stdout."""
 
 import sys
-from argparse import ArgumentParser
 from collections.abc import Iterable, Sequence
-from typing import NoReturn
-
-from edge.errors import InputError
-
-
-class Parser(ArgumentParser):
-    """Reports a wrong flag like any other mistake. Flags are not abbreviated, so that a new one breaks no script."""
-
-    def __init__(self, prog: str, description: str) -> None:
-        super().__init__(prog, description=description, allow_abbrev=False)
-
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}. See {self.prog} --help.")
 
 
 def print_notes(notes: Iterable[str]) -> None:

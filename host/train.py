@@ -11,15 +11,16 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from edge.errors import run_command
+from edge.usage import Parser
 from host import demo_plant
 from host.calibration import describe_rate, false_alarm_rate
-from host.check import write_csv
 from host.config import DEFAULT_RUN, Config, load_config
 from host.reading import add_reading_flags, read_table, reading_flags
 from host.report import write_training_report
 from host.run import Run, check_destination, save_run
 from host.table import Table
-from host.terminal import Parser, figure, print_notes, print_table, size_text
+from host.tablecsv import write_csv
+from host.terminal import figure, print_notes, print_table, size_text
 from host.training import train
 
 

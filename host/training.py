@@ -14,7 +14,6 @@ from threadpoolctl import threadpool_limits
 
 from edge.budget import load_budget
 from edge.errors import InputError
-from edge.pipeline import Pipeline
 from host.calibration import FEWEST_SCORES, calibrate, false_alarm_rate
 from host.config import Config
 from host.detectors import DEFAULT, NAMES, detector_class
@@ -23,7 +22,7 @@ from host.history import Floats, History, make_history
 from host.jobs import Outcome, run_jobs
 from host.metrics import Evaluation, evaluate
 from host.run import Run, Trained, encode_scorer
-from host.scoring import Model, judge, trace_table
+from host.scoring import Model, judge, lead_rows, trace_table
 from host.screening import screen
 from host.sensitivity import measure_sensitivity
 from host.table import FAULT, UNLABELLED, Table, runs_of
@@ -189,18 +188,13 @@ def _newest_normal_rows(table: Table, history: History) -> tuple[Table, np.typin
     return Table(table.tags, table.values[rows], period=table.period, starts=starts, units=table.units), rows
 
 
-def _lead(fitted: Fitted) -> int:
-    """Rows that warm a model up and let its smoothing settle."""
-    return (fitted.model.warm_up if isinstance(fitted.model, Pipeline) else 100) + 10 * fitted.memory
-
-
 def _held_out_scores(
     detector: Detector[Any], fitted: Fitted, history: History, normal: Table, rows: np.typing.NDArray[np.intp]
 ) -> Floats:
     if fitted.held_out is not None:
         return fitted.held_out[rows]
     unseen = int(np.searchsorted(rows, _training_part(detector, history).stretches[-1][1]))
-    first = max(unseen - _lead(fitted), 0)
+    first = max(unseen - lead_rows(fitted.model, fitted.memory), 0)
     scores = np.full(len(rows), np.nan, np.float32)
     scores[unseen:] = trace_table(fitted.model, history.tags, normal.rows(first)).score[unseen - first :]
     return scores
@@ -222,7 +216,7 @@ def _own_quality(model: Model, fitted: Fitted, table: Table, history: History) -
         labels[start:stop] = UNLABELLED
     score = np.full(len(table), np.nan, np.float32) if fitted.held_out is None else fitted.held_out.copy()
     wanted = np.isnan(score) & (labels != UNLABELLED)
-    lead = _lead(fitted)
+    lead = lead_rows(fitted.model, fitted.memory)
     for start, stop in runs_of(maximum_filter1d(wanted, 2 * lead + 1)):
         part = trace_table(model.scorer, model.tags, table.rows(start, stop)).score
         score[start:stop] = np.where(np.isnan(score[start:stop]), part, score[start:stop])

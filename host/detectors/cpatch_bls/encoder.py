@@ -6,13 +6,12 @@ from math import pi, sqrt
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from edge.network import Op
 from host.graph import Value, concat
 from host.history import Floats
+from host.regression import Matrix
 
-Matrix = NDArray[np.float64]
 Rows = TypeVar("Rows", Floats, Value)
 PATCH_LIMIT = 100.0  # in standard deviations: every node has long saturated, and float32 sums are still accurate
 _LASSO_STEPS = 50

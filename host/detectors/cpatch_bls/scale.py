@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from scipy.special import expit
 
 from edge.network import Op
-from host.detectors.cpatch_bls.encoder import Encoder, Matrix
+from host.detectors.cpatch_bls.encoder import Encoder
 from host.graph import Value
 from host.history import Floats, History
+from host.regression import Matrix
 
 Ends = NDArray[np.intp]
 Score = Literal["combined", "residual", "divergence"]

@@ -14,8 +14,8 @@ from host.detectors.is_bls.features import FEATURES, window_features
 from host.detectors.lowering import single_member
 from host.graph import Graph, Value, concat
 from host.history import Floats, History
+from host.regression import Matrix
 
-Matrix = NDArray[np.float64]
 FEATURE_LIMIT = 5.0  # in standard deviations: one wild feature must not saturate every node
 GUARD_REACH = 3.0  # in half-widths of a tag's normal range: one whole range beyond either end
 _BYTE_SPREAD = 73.9  # the standard deviation of a seeded matrix's entries
