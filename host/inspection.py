@@ -10,6 +10,7 @@ from host.config import AlarmOptions
 from host.detectors import DEFAULT, detector_class
 from host.oddities import Oddity, find_oddities
 from host.table import FAULT, Table, runs_of
+from host.training import shortfall
 from host.wording import counted, moment, number, span
 
 Values = NDArray[np.float64]
@@ -64,13 +65,9 @@ def _history(table: Table, normal: NDArray[np.bool_]) -> tuple[bool, str]:
     rows = int(normal.sum())
     longest = max((stop - start for start, stop in runs_of(normal, table.starts)), default=0)
     detector = detector_class(DEFAULT)()
-    least = int(np.ceil(detector.rows_needed(len(table.tags)) / (1 - detector.holdout)))
     have = counted(rows, "normal row") + (f" ({span(rows, table.period)})" if table.period else "")
-    if longest < least:
-        return False, (
-            f"Not enough history: {have}, at most {longest:,} of them unbroken. "
-            f"The default model needs {least:,} in a row. Export a longer time."
-        )
+    if reason := shortfall(detector, len(table.tags), rows, longest):
+        return False, f"Not enough history for the default model: {reason} Export a longer time."
     wanted = round(1 / false_alarm_rate(AlarmOptions(), table.period) / (detector.holdout or 1))
     seconds = rows * table.period
     doubts = []

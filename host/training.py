@@ -128,16 +128,21 @@ def _objection(detector: Detector[Any], history: History) -> str | None:
     if detector.supervised and (history.labels is None or not (history.labels == FAULT).any()):
         return "it learns from labelled faults, and the data has none."
     part = _training_part(detector, history)
-    needed = ceil(detector.rows_needed(len(history.tags)) / (1 - detector.holdout))
+    rows = len(history.with_faults() if detector.supervised else history)
+    longest = max((stop - start for start, stop in part.stretches), default=0)
+    return shortfall(detector, len(history.tags), rows, longest) or detector.objection(part)
+
+
+def shortfall(detector: Detector[Any], tags: int, rows: int, longest: int) -> str | None:
+    """Why `rows` are too few for `detector`, if at most `longest` of those that it would learn from are unbroken."""
+    needed = ceil(detector.rows_needed(tags) / (1 - detector.holdout))
     if detector.holdout:
         needed = max(needed, ceil((FEWEST_SCORES + 4) / detector.holdout))
-    have = len(history.with_faults() if detector.supervised else history)
-    if have < needed:
-        return f"it needs {needed:,} {'' if detector.supervised else 'normal '}rows, and there are {have:,}."
-    longest = max(stop - start for start, stop in part.stretches)
-    if longest < (unbroken := detector.stretch_needed(len(history.tags))):
+    if rows < needed:
+        return f"it needs {needed:,} {'' if detector.supervised else 'normal '}rows, and there are {rows:,}."
+    if longest < (unbroken := detector.stretch_needed(tags)):
         return f"it needs {unbroken:,} rows in a row with no long gap or fault, and the longest run is {longest:,}."
-    return detector.objection(part)
+    return None
 
 
 def _run_all(

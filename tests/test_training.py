@@ -1,5 +1,6 @@
 """What training learns from, what it leaves out, and where its jobs run."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -7,9 +8,11 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
 
+from edge.errors import InputError
 from host import demo_plant
 from host.config import make_config
 from host.history import make_history
+from host.inspection import inspect
 from host.jobs import run_jobs
 from host.regression import Moments
 from host.run import encode_scorer
@@ -76,6 +79,14 @@ def test_a_history_of_short_batches_trains(name):
     model = train_one(name, replace(small_plant(2000), starts=tuple(range(0, 2000, 40)))).pick().model
     alarm = model.score(with_step(small_plant(300, seed=4), 1, 200, 300, 100)).alarm
     assert not alarm[:200].any() and alarm[210:].all()
+
+
+@pytest.mark.parametrize(("rows", "every", "trains"), [(100, 50, True), (99, 99, False), (400, 20, False)])
+def test_the_check_and_training_agree_on_what_is_enough(rows, every, trains):
+    table = replace(small_plant(rows), starts=tuple(range(0, rows, every)))
+    assert inspect(table).history.startswith("Enough" if trains else "Not enough")
+    with nullcontext() if trains else pytest.raises(InputError, match="it needs"):
+        train_one("default", table)
 
 
 def test_an_empty_tag_is_left_out_and_named():
