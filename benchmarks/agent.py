@@ -21,20 +21,20 @@ import configs
 import edge
 from benchmarks.agent_broker import Broker, Listener, wait_until
 from edge.agent.agent import Agent
-from edge.agent.config import load_config
 from edge.agent.control import STATUS, ask_agent
-from edge.agent.model import Model
-from edge.agent.store import StateFolder
-from edge.agent.text import Payload
+from edge.agent.loaded import LoadedPack
+from edge.agent.state.store import StateFolder
+from edge.config import load_config
 from edge.errors import InputError, run_command
 from edge.pack import encode_pack
 from edge.sources import open_source
 from edge.sources.inbox import Inbox, Sample
+from edge.text import Payload
 from edge.usage import Parser
 from export.build import build_pack
 from host.config import make_config
+from host.data.table import Table
 from host.reading import read_table
-from host.table import Table
 from host.terminal import print_table
 from host.training import train
 
@@ -153,7 +153,7 @@ def stream(folder: Path, table: Table, warm_up: int, samples: int) -> None:
 def quiet_day(folder: Path, table: Table) -> None:
     """A day of fault-free rows, on a clock that is moved by hand."""
     config = load_config(pack=str(folder / "plantwatch.pack"), state=str(folder / "day"), source="mqtt://127.0.0.1/-")
-    model, inbox, now = Model(config.pack, None), Inbox(), 0.0
+    model, inbox, now = LoadedPack(config.pack, None), Inbox(), 0.0
     source = open_source(config, table.tags, table.period, inbox)  # never started
     before = {name: proc_field("self", "io", name) for name in ("wchar", "write_bytes")}
     agent = Agent(config, model, source, inbox, StateFolder(config.state_folder), clock=lambda: now)

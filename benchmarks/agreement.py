@@ -13,16 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.real_packs import Subject, parser_for, subjects
-from edge.budget import load_budget
-from edge.cost import pack_cost
 from edge.engines import open_engine
 from edge.errors import run_command
 from edge.pack import Pack
-from edge.pipeline import Tag
+from edge.pack.budget import load_budget
+from edge.pack.cost import pack_cost
+from edge.pack.pipeline import Tag
 from export.to_onnx import onnx_files
 from export.to_tflite import tflite_files
 from firmware_sim.emulator import Footprint, emulate
-from host.table import FAULT, Table
+from host.data.table import FAULT, Table
 from host.terminal import print_table
 
 PLANTS = [("skab", "cortex-m4-small"), ("3w", "cortex-m4"), ("tep", "cortex-m4")]

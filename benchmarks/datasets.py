@@ -16,11 +16,11 @@ import numpy as np
 
 from edge.errors import InputError, suggest
 from host.config import make_config
-from host.history import Floats
-from host.metrics import Evaluation, Flags, evaluate, event_delays
+from host.data.history import Floats
+from host.data.table import FAULT, NORMAL, UNLABELLED, Table, runs_of
+from host.evaluation.metrics import Evaluation, Flags, evaluate, event_delays
+from host.model import Model
 from host.reading import ReadOptions, read_table
-from host.scoring import Model
-from host.table import FAULT, NORMAL, UNLABELLED, Table, runs_of
 from host.training import train
 
 Scorer = Callable[[Table], tuple[Floats, Flags]]  # a score and an alarm for each row

@@ -18,19 +18,19 @@ import pandas as pd
 
 from benchmarks.datasets import Figures, Scorer, load_cases, pool, score_case, scorer_of
 from benchmarks.markdown import markdown_table
-from edge.cli import main as edge_agent
+from edge.commands.cli import main as edge_agent
 from edge.errors import run_command
 from edge.pack import encode_pack
 from edge.timing import LONG_GAP_PERIODS
 from edge.usage import Parser
 from export.build import build_pack
 from host.config import make_config
-from host.history import Floats
-from host.metrics import Flags
+from host.data.history import Floats
+from host.data.table import NORMAL, Table, runs_of
+from host.data.tablecsv import write_csv
+from host.evaluation.metrics import Flags
 from host.reading import read_table
 from host.run import Run
-from host.table import NORMAL, Table, runs_of
-from host.tablecsv import write_csv
 from host.training import train
 
 ALWAYS = "always alarm"

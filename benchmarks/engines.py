@@ -16,21 +16,21 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.real_packs import Subject, parser_for, subjects
-from edge.cost import bare_pack
 from edge.engines import open_engine
 from edge.engines._core import INSTRUCTION_SET, Core
 from edge.engines.operations import Floats, Runner, compile_network, dense_parts
 from edge.engines.reference import Scorer
 from edge.engines.runtimes import onnx_session, tflite_session
 from edge.errors import run_command
-from edge.network import Network, Op
 from edge.pack import Pack, encode_for_core
-from edge.pipeline import Band, Member, Pipeline, Tag
+from edge.pack.cost import bare_pack
+from edge.pack.network import Network, Op
+from edge.pack.pipeline import Band, Member, Pipeline, Tag
 from export.quantize import quantizable_layers, quantize
 from export.tflite_builder import TfliteBuilder
 from export.to_onnx import to_onnx
 from export.to_tflite import to_tflite
-from host.graph import Graph
+from host.detectors.parts.graph import Graph
 from host.terminal import print_table
 
 PLANTS = [("skab", "cortex-m4-small"), ("tep", "raspberry-pi")]

@@ -15,10 +15,10 @@ from edge.errors import InputError
 from edge.pack import encode_pack
 from export.build import build_pack
 from host.config import Config, load_config
+from host.data.table import FAULT, Table
 from host.detectors import DEFAULT, NAMES, detector_class
+from host.model import Model
 from host.run import Run, model_of
-from host.scoring import Model
-from host.table import FAULT, Table
 from host.training import train
 
 SETS = ("skab", "tep", "batadal", "msl")

@@ -11,8 +11,8 @@ from edge.pack import Pack, encode_pack, read_pack
 from edge.usage import Parser
 from export.build import build_pack
 from host.config import make_config
+from host.data.table import Table
 from host.detectors import NAMES, detector_class
-from host.table import Table
 from host.training import train
 
 # For each plant, the set that unsupervised detectors train on, and the one for supervised ones if there is any.

@@ -16,9 +16,9 @@ from PIL import Image
 
 from host import demo_plant
 from host.config import make_config
-from host.metrics import evaluate
+from host.data.table import Table
+from host.evaluation.metrics import evaluate
 from host.report import write_evaluation_report, write_training_report
-from host.table import Table
 from host.training import train
 
 _WINDOW = "1180,1260"  # down to the end of the first alarm

@@ -21,12 +21,12 @@ from benchmarks.paper_rows import train_on_cpu_clock
 from edge.errors import run_command
 from edge.usage import Parser
 from host.config import make_config
+from host.data.history import make_history
+from host.data.table import FAULT, Table
 from host.detectors import DEFAULT, NAMES, detector_class
 from host.detectors.is_bls.features import window_targets
 from host.detectors.is_bls.network import BroadLayers, Scaling, batch_function, feature_chunks
 from host.detectors.is_bls.solver import ClosedLoop, WeightedRidge
-from host.history import make_history
-from host.table import FAULT, Table
 from host.terminal import size_text
 
 ROWS, TAGS, STAGES, FAULTS, FAULT_SHARE = 950_000, 51, 6, 36, 0.12

@@ -1,5 +1,5 @@
 """`python -m edge` is `edge-agent`."""
 
-from edge.cli import main
+from edge.commands.cli import main
 
 raise SystemExit(main())

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from edge.engines import open_engine
+from edge.engines.selftest import self_test_scores
 from edge.errors import InputError
 from edge.pack import Pack, decode_pack, encode_pack
-from edge.pipeline import Pipeline
-from edge.selftest import self_test_scores
+from edge.pack.pipeline import Pipeline
 from export.fidelity import Comparison, Fidelity
 from export.quantize import quantizable_layers, quantize
-from host.calibration import calibrate
-from host.config import AlarmOptions
+from host.model import lead_rows, trace_table
 from host.run import Run, Trained
-from host.scoring import Calibration, lead_rows, trace_table
+from host.threshold.calibration import Calibration, calibrate
+from host.threshold.options import AlarmOptions
 
 PRECISIONS = ("int8", "float32")
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edge.pipeline import Pipeline
+from edge.pack.pipeline import Pipeline
 from export.quantize import Layer, quantizable_layers, quantize
-from host.faults import KINDS, inject
+from host.data.faults import KINDS, inject
+from host.data.table import Table
+from host.model import judge, trace_table
 from host.run import Run, Trained
-from host.scoring import judge, trace_table
-from host.table import Table
 
 PROBE_ROWS = 3000
 MOST_SCORE_ERROR = 0.01

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from edge.budget import Budget, built_in_targets, load_budget
-from edge.cost import Cost, bare_pack, pack_cost
 from edge.errors import InputError
 from edge.pack import Pack
-from edge.pipeline import Pipeline
+from edge.pack.budget import Budget, built_in_targets, load_budget
+from edge.pack.cost import Cost, bare_pack, pack_cost
+from edge.pack.pipeline import Pipeline
 from host.run import Run
 from host.terminal import size_text
 

@@ -7,7 +7,7 @@ from itertools import accumulate
 
 from edge.engines.runtimes import INPUT, OUTPUT, file_stems
 from edge.pack import Pack
-from edge.pipeline import BRIDGE, GUESS_PASSES, SAMPLE_LIMIT, VALUE_LIMIT, Band, Member, Pipeline
+from edge.pack.pipeline import BRIDGE, GUESS_PASSES, SAMPLE_LIMIT, VALUE_LIMIT, Band, Member, Pipeline
 
 _STEPS = f"""## For each sample
 

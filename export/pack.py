@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from edge.atomic import write_atomically
-from edge.budget import Budget, load_budget
-from edge.cost import Cost
 from edge.errors import InputError, run_command
 from edge.pack import encode_pack
+from edge.pack.budget import Budget, load_budget
+from edge.pack.cost import Cost
 from edge.usage import Parser
 from export.build import PRECISIONS, Built, build_pack
 from export.fit import check_fit, largest_first
@@ -27,8 +27,8 @@ from host.terminal import print_notes, size_text
 DEFAULT_PACK = "plantwatch.pack"
 
 
-def main(argv: list[str] | None = None) -> int:
-    parser = Parser(prog="python -m export.pack", description="Quantize a trained detector and write its pack.")
+def main(argv: list[str] | None = None, prog: str = "python -m export.pack") -> int:
+    parser = Parser(prog, "Quantize a trained detector and write its pack.")
     parser.add_argument("run", metavar="RUN", nargs="?", default=DEFAULT_RUN, help=f"default: {DEFAULT_RUN}")
     parser.add_argument("--detector", metavar="NAME", help="one of the run's detectors (default: the one to deploy)")
     parser.add_argument("--precision", choices=PRECISIONS, default="int8", help="of the weights (default: int8)")

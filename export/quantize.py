@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from edge.engines.operations import dense_parts
-from edge.network import Network, Node, Op
-from edge.pipeline import Pipeline
+from edge.pack.network import Network, Node, Op
+from edge.pack.pipeline import Pipeline
 
 Layer = tuple[int, int]  # a network's number in `Pipeline.networks`, and a node's number in it
 _FEWEST_INPUTS = 4  # below this, the scales take the room that int8 saves

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from edge.errors import InputError
 from host.config import make_config
+from host.data.history import make_history
+from host.data.stages import stage_groups
 from host.detectors import detector_class
-from host.history import make_history
 from host.run import Run
-from host.stages import stage_groups
 from host.training import train
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import edge
 from edge.atomic import write_atomically
-from edge.cost import arena_bytes, state_bytes
 from edge.errors import InputError
 from edge.pack import Pack, check_pack, encode_for_core
+from edge.pack.cost import arena_bytes, state_bytes
 
 CORE = Path(edge.__file__).parent / "core"
 _EXAMPLE = Path(__file__).parent / "example.c"

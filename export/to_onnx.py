@@ -8,8 +8,8 @@ from onnx import NodeProto, TensorProto, checker, helper, numpy_helper
 
 from edge.engines.operations import dense_parts
 from edge.engines.runtimes import INPUT, OUTPUT
-from edge.network import DENSE_OPS, Network, Node, Op
 from edge.pack import Pack
+from edge.pack.network import DENSE_OPS, Network, Node, Op
 from export.verify import verified_files
 
 OPSET, IR_VERSION = 13, 7  # old enough for the runtimes that gateways ship with

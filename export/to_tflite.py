@@ -3,8 +3,8 @@
 import numpy as np
 
 from edge.engines.operations import dense_parts
-from edge.network import DENSE_OPS, Network, Node, Op
 from edge.pack import Pack
+from edge.pack.network import DENSE_OPS, Network, Node, Op
 from export.tflite_builder import TfliteBuilder
 from export.verify import verified_files
 

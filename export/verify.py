@@ -10,9 +10,9 @@ from edge.engines.operations import Floats, Runner, compile_network
 from edge.engines.reference import Scorer
 from edge.engines.runtimes import attached_runners, file_stems
 from edge.errors import InputError
-from edge.network import Network
 from edge.pack import Pack
-from edge.pipeline import VALUE_LIMIT, Pipeline
+from edge.pack.network import Network
+from edge.pack.pipeline import VALUE_LIMIT, Pipeline
 
 TOLERANCE = 1e-3  # of the larger of 1 and the value
 ROUNDING = 1e-5  # of the largest output beside it: float32 sums differ with their order

@@ -4,18 +4,18 @@ import json
 import sys
 from argparse import Namespace
 
-from edge.budget import Budget, load_budget
 from edge.errors import InputError, run_command
 from edge.pack import read_pack
-from edge.scorecsv import ScoreWriter
+from edge.pack.budget import Budget, load_budget
+from edge.tabular.scorecsv import ScoreWriter
 from edge.usage import Parser
 from firmware_sim.emulator import Footprint, check_toolchain, emulate
 from host.reading import ReadOptions, add_reading_flags, read_table, reading_flags
 from host.terminal import print_notes, size_text
 
 
-def main(argv: list[str] | None = None) -> int:
-    parser = Parser("python -m firmware_sim", "Print time,score,threshold,alarm,tags from an emulated Cortex-M4.")
+def main(argv: list[str] | None = None, prog: str = "python -m firmware_sim") -> int:
+    parser = Parser(prog, "Print time,score,threshold,alarm,tags from an emulated Cortex-M4.")
     parser.add_argument("pack", metavar="PACK")
     parser.add_argument("file", metavar="FILE")
     parser.add_argument("--target", metavar="DEVICE", help="fail unless the measured flash and RAM fit this budget")

@@ -11,10 +11,10 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from numpy.typing import NDArray
 
-from edge.alarm import MOST_TAGS_NAMED
-from edge.cost import pack_cost
 from edge.errors import InputError
 from edge.pack import Pack
+from edge.pack.cost import pack_cost
+from edge.threshold.alarm import MOST_TAGS_NAMED
 from export.to_c import write_c
 
 BOARD = Path(__file__).parent / "board"

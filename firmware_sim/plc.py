@@ -12,8 +12,8 @@ import numpy as np
 
 from edge.errors import InputError, run_command
 from edge.usage import Parser
+from host.data.table import Table
 from host.demo_plant import labelled_period
-from host.table import Table
 from host.terminal import print_notes
 
 _READS = (3, 4)  # holding and input registers, which are the same here

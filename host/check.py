@@ -5,17 +5,17 @@ from argparse import Namespace
 
 from edge.errors import run_command
 from edge.usage import Parser
+from host.data.table import Table
+from host.data.tablecsv import write_csv
+from host.data.wording import listed, moment, number, span
 from host.reading import ReadOptions, add_reading_flags, read_table, reading_flags
-from host.table import Table
-from host.tablecsv import write_csv
 from host.terminal import print_notes, print_table
-from host.wording import listed, moment, number, span
 
 _MOST_ODDITIES = 10
 
 
-def main(argv: list[str] | None = None) -> int:
-    parser = Parser(prog="python -m host.check", description="Say what each tag is like, and if the history will do.")
+def main(argv: list[str] | None = None, prog: str = "python -m host.check") -> int:
+    parser = Parser(prog, "Say what each tag is like, and if the history will do.")
     parser.add_argument("files", metavar="FILE", nargs="+")
     parser.add_argument("--csv", action="store_true", help="print the table as it was understood, instead")
     add_reading_flags(parser)
@@ -34,7 +34,7 @@ def _check(args: Namespace) -> None:
 
 
 def _print_inspection(table: Table) -> None:
-    from host.inspection import inspect  # which loads the detectors, and --csv needs none
+    from host.evaluation.inspection import inspect  # which loads the detectors, and --csv needs none
 
     found = inspect(table)
     print(found.summary, found.history, "", sep="\n")

@@ -9,13 +9,13 @@ from typing import Any
 from pydantic import Field, TypeAdapter, ValidationError
 
 import configs
-from edge.alarm import MAX_ON_DELAY
-from edge.budget import DEFAULT_TARGET
 from edge.errors import InputError, suggest
+from edge.pack.budget import DEFAULT_TARGET
 from edge.tomlfile import read_toml
 from host.detectors import DEFAULT, NAMES, detector_class
 from host.reading import ReadOptions
 from host.settings import Settings
+from host.threshold.options import AlarmOptions
 
 DEFAULT_RUN = "runs/latest"
 _SHIPPED = Path(configs.__file__).parent
@@ -31,15 +31,6 @@ class RunSettings(Settings):
     scheduler: str | None = None
     workers: int | None = Field(None, ge=1)
     out: str = DEFAULT_RUN
-
-
-class AlarmOptions(Settings):
-    """The [alarm] section. Delays are in samples."""
-
-    false_alarms_per_day: float | None = Field(None, gt=0)
-    on_delay: int | None = Field(None, ge=1, le=MAX_ON_DELAY)
-    off_delay: int | None = Field(None, ge=1, le=1_000_000)
-    deadband: float | None = Field(None, ge=0)
 
 
 @dataclass(frozen=True)

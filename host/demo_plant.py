@@ -12,7 +12,7 @@ from typing import Literal
 
 import numpy as np
 
-from host.table import Table
+from host.data.table import Table
 
 PERIOD = 10.0
 NORMAL_ROWS = 17_280  # two days

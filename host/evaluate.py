@@ -8,16 +8,16 @@ from pathlib import Path
 
 from edge.errors import InputError, run_command
 from edge.usage import Parser
-from host.metrics import Evaluation, evaluate
+from host.data.table import UNLABELLED
+from host.evaluation.metrics import Evaluation, evaluate
 from host.reading import ReadOptions, add_reading_flags, read_table, reading_flags
 from host.report import write_evaluation_report
 from host.run import load_model, load_run
-from host.table import UNLABELLED
 from host.terminal import figure, print_notes, print_table
 
 
-def main(argv: list[str] | None = None) -> int:
-    parser = Parser(prog="python -m host.evaluate", description="Compare a model's alarms with labelled files.")
+def main(argv: list[str] | None = None, prog: str = "python -m host.evaluate") -> int:
+    parser = Parser(prog, "Compare a model's alarms with labelled files.")
     parser.add_argument("model", metavar="RUN_OR_PACK")
     parser.add_argument("files", metavar="FILE", nargs="+")
     parser.add_argument("--detector", metavar="NAME", help="one of the run's detectors (default: the one to deploy)")

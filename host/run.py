@@ -17,19 +17,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from edge.alarm import AlarmSettings
 from edge.atomic import write_atomically
-from edge.cost import bare_pack
 from edge.errors import InputError, suggest
 from edge.pack import Pack, decode_pack, encode_pack, read_pack
-from edge.pipeline import Pipeline, Tag
-from edge.spot import SpotSettings, SpotState
+from edge.pack.cost import bare_pack
+from edge.pack.pipeline import Pipeline, Tag
+from edge.threshold.alarm import AlarmSettings
+from edge.threshold.spot import SpotSettings, SpotState
+from host.data.history import Floats
+from host.data.table import Table
 from host.detectors import detector_class
 from host.detectors.base import HostModel
-from host.history import Floats
-from host.metrics import Evaluation
-from host.scoring import Calibration, Model
-from host.table import Table
+from host.evaluation.metrics import Evaluation
+from host.model import Model
+from host.threshold.calibration import Calibration
 
 VERSION = 1
 INDEX = "run.json"

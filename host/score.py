@@ -4,15 +4,15 @@ import sys
 from argparse import Namespace
 
 from edge.errors import run_command
-from edge.scorecsv import ScoreWriter
+from edge.tabular.scorecsv import ScoreWriter
 from edge.usage import Parser
 from host.reading import ReadOptions, add_reading_flags, read_table, reading_flags
 from host.run import load_model
 from host.terminal import print_notes
 
 
-def main(argv: list[str] | None = None) -> int:
-    parser = Parser(prog="python -m host.score", description="Print time,score,threshold,alarm,tags for each row.")
+def main(argv: list[str] | None = None, prog: str = "python -m host.score") -> int:
+    parser = Parser(prog, "Print time,score,threshold,alarm,tags for each row.")
     parser.add_argument("model", metavar="RUN_OR_PACK")
     parser.add_argument("file", metavar="FILE")
     parser.add_argument("--detector", metavar="NAME", help="one of the run's detectors (default: the one to deploy)")

@@ -13,19 +13,19 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from edge.errors import run_command
 from edge.usage import Parser
 from host import demo_plant
-from host.calibration import describe_rate, false_alarm_rate
 from host.config import DEFAULT_RUN, Config, load_config
+from host.data.table import Table
+from host.data.tablecsv import write_csv
 from host.reading import add_reading_flags, read_table, reading_flags
 from host.report import write_training_report
 from host.run import Run, check_destination, save_run
-from host.table import Table
-from host.tablecsv import write_csv
 from host.terminal import figure, print_notes, print_table, size_text
+from host.threshold.calibration import describe_rate, false_alarm_rate
 from host.training import train
 
 
-def main(argv: list[str] | None = None) -> int:
-    parser = Parser(prog="python -m host.train", description="Learn a plant's normal behaviour, and write a run.")
+def main(argv: list[str] | None = None, prog: str = "python -m host.train") -> int:
+    parser = Parser(prog, "Learn a plant's normal behaviour, and write a run.")
     parser.add_argument("--config", metavar="FILE", help="a TOML file, or a preset such as papers/masked-mlp")
     parser.add_argument("--data", metavar="FILE", nargs="+", action="extend", help="without it: the demo plant")
     add_reading_flags(parser)

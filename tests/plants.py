@@ -2,13 +2,16 @@
 
 import csv
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
 from export.build import build_pack
 from host.config import make_config
-from host.table import Table
+from host.data.table import Table
 from host.training import train
+
+FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def small_plant(rows=1200, tags=6, seed=0, period=1.0):

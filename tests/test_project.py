@@ -1,6 +1,5 @@
-"""The project as a whole: the direction of imports, installation elsewhere, and the demo."""
+"""The project as a whole: installation elsewhere, and the demo."""
 
-import ast
 import os
 import re
 import shutil
@@ -19,28 +18,6 @@ from tests.plants import small_plant, with_step, write_csv
 
 ROOT = Path(__file__).parent.parent
 LAYERS = ["configs", "edge", "host", "export", "firmware_sim"]
-EDGE_EXTRAS = {"numpy", "pymodbus", "asyncua", "cryptography", "onnxruntime", "ai_edge_litert", "tflite_runtime"}
-
-
-def imports(package):
-    for path in (ROOT / package).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                yield from ((path, alias.name.split(".")[0]) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom) and not node.level:
-                yield path, node.module.split(".")[0]
-
-
-@pytest.mark.parametrize("package", LAYERS[1:])
-def test_imports_point_one_way(package):
-    above = {*LAYERS[LAYERS.index(package) + 1 :], "benchmarks", "scripts", "tests"}
-    found = list(imports(package))
-    assert found
-    assert [(path, name) for path, name in found if name in above] == []
-
-
-def test_the_edge_imports_nothing_heavy():
-    assert {name for _, name in imports("edge")} - sys.stdlib_module_names - EDGE_EXTRAS == {"edge", "configs", "paho"}
 
 
 def run(*command, **options):

@@ -5,19 +5,19 @@ from math import isnan
 from time import monotonic, perf_counter
 from typing import TYPE_CHECKING
 
-from edge.agent.alarms import PROCESS, Alarms
+from edge.agent.alarms.quality import SourceWatch
+from edge.agent.alarms.register import PROCESS, Alarms
 from edge.agent.commands import obey, parse_command
-from edge.agent.config import Config
-from edge.agent.footprint import Latency, measure_flash, measure_ram
-from edge.agent.model import Model
+from edge.agent.health.footprint import Latency, measure_flash, measure_ram
+from edge.agent.loaded import LoadedPack
 from edge.agent.monitor import Monitor, wanted_tags
-from edge.agent.outbox import Outbox
-from edge.agent.quality import SourceWatch
-from edge.agent.store import StateFolder
-from edge.agent.text import Payload, log, number, timestamp, warn
+from edge.agent.state.outbox import Outbox
+from edge.agent.state.store import StateFolder
+from edge.config import Config
 from edge.errors import InputError
 from edge.sources import Source, is_pipe, is_replay, open_source
 from edge.sources.inbox import Inbox, Sample
+from edge.text import Payload, log, number, timestamp, warn
 
 if TYPE_CHECKING:
     from edge.agent.publisher import Publisher
@@ -32,7 +32,7 @@ class Agent:
     def __init__(
         self,
         config: Config,
-        model: Model,
+        model: LoadedPack,
         source: Source,
         inbox: Inbox,
         folder: StateFolder | None,
@@ -99,7 +99,7 @@ class Agent:
         """Swap in the pack that is now at the configured path, unless anything is wrong with it."""
         old = self.model.pack
         try:
-            model = Model(self.config.pack, self.config.engine)
+            model = LoadedPack(self.config.pack, self.config.engine)
             tags, source = wanted_tags(model.pack, self.config), self.source
             if (tags, model.pack.period) != (self.monitor.tags, old.period):
                 if self.replay:

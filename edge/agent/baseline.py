@@ -11,9 +11,9 @@ from operator import sub
 from time import monotonic
 from typing import NamedTuple
 
-from edge.alarm import AlarmState, tags_at_fault
 from edge.engines import Engine
 from edge.pack import Pack
+from edge.threshold.alarm import AlarmState, tags_at_fault
 
 DEFAULT_SAMPLES = 300
 _MOST_MOVES = 30

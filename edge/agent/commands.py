@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from edge.agent.alarms import Alarms
+from edge.agent.alarms.register import Alarms
 from edge.agent.monitor import Monitor
-from edge.agent.text import decode
 from edge.errors import InputError, suggest
+from edge.text import decode
 
 LARGEST_COMMAND = 4096
 LONGEST_SHELF = 7 * 86_400

@@ -7,8 +7,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from threading import Thread
 
-from edge.agent.text import Payload, decode, encode
 from edge.errors import InputError
+from edge.text import Payload, decode, encode
 
 STATUS = b"status"
 _NAME = "control"

@@ -5,20 +5,21 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import datetime
 from math import isfinite, isnan, nan
-from operator import sub
+from operator import add, sub
 
-from edge.agent.alarms import PROCESS, Alarms, tag_names
+from edge.agent.alarms.quality import TagWatch
+from edge.agent.alarms.register import PROCESS, Alarms, tag_names
+from edge.agent.alarms.suspects import Suspects
 from edge.agent.baseline import DEFAULT_SAMPLES, lead_in, learn_baseline
-from edge.agent.config import Config, StoppedConfig
-from edge.agent.quality import TagWatch
-from edge.agent.store import Learned
-from edge.agent.suspects import Suspects
-from edge.agent.text import Payload, listing, log, number, warn
-from edge.alarm import AlarmState, Verdict, tags_at_fault
+from edge.agent.state.store import Learned
+from edge.config import Config
+from edge.config.data import StoppedConfig
 from edge.engines import Engine
 from edge.errors import InputError
 from edge.pack import Pack
 from edge.sources.inbox import Sample
+from edge.text import Payload, listing, log, number, warn
+from edge.threshold.alarm import AlarmState, Verdict, tags_at_fault
 from edge.timing import is_long_gap
 
 _STUCK = 8  # samples with no change that are worth a mention
@@ -105,6 +106,13 @@ class Monitor:
     def samples_to_learn(self) -> int:
         """How many more a re-baseline needs."""
         return self._stretch_length - len(self._stretch)
+
+    def expected(self) -> list[float]:
+        """What the model expected of each of its tags at the latest sample, in plant units; NaN without a score."""
+        if isnan(self.verdict.score):
+            return [nan] * self._width
+        expected = self.engine.explain()[1]
+        return list(map(add, expected, self._offsets)) if self._offsets else expected
 
     def take(self, sample: Sample) -> None:
         self._unchanged = [
@@ -205,7 +213,7 @@ class Monitor:
     def _describe(self, place: int) -> Payload:
         name, expected = self.tags[place], nan
         if place < self._width and not isnan(self.verdict.score):
-            expected = self.engine.explain()[1][place] + (self._offsets[place] if self._offsets else 0.0)
+            expected = self.expected()[place]
             if abs(expected) < 1e-6 * self.pack.pipeline.tags[place].scale:
                 expected = 0.0  # what is left is float32's rounding
         value = number(self._values[place], 9)

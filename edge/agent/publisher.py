@@ -6,11 +6,11 @@ from time import monotonic, sleep
 from paho.mqtt.client import Client
 from paho.mqtt.reasoncodes import ReasonCode
 
-from edge.agent.config import Config
-from edge.agent.link import Link, Message
-from edge.agent.outbox import Outbox
-from edge.agent.text import Payload, encode, warn
+from edge.agent.state.outbox import Outbox
+from edge.config import Config
 from edge.errors import InputError
+from edge.net.link import Link, Message
+from edge.text import Payload, encode, warn
 
 _RETRY_SECONDS = 5.0
 _ANSWER_SECONDS = 60.0

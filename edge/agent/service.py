@@ -11,15 +11,15 @@ from time import monotonic, sleep
 from typing import TYPE_CHECKING
 
 from edge.agent.agent import Agent
-from edge.agent.config import Config
 from edge.agent.control import STATUS, ControlServer
-from edge.agent.model import Model
+from edge.agent.loaded import LoadedPack
 from edge.agent.monitor import wanted_tags
-from edge.agent.store import StateFolder
-from edge.agent.text import Payload, log, warn
+from edge.agent.state.store import StateFolder
+from edge.config import Config
 from edge.errors import InputError
 from edge.sources import open_source
 from edge.sources.inbox import Inbox
+from edge.text import Payload, log, warn
 
 if TYPE_CHECKING:
     from edge.agent.publisher import Publisher
@@ -68,14 +68,14 @@ class Service:
     def _start(self, cleanup: ExitStack) -> None:
         """Check all that the user gave before anything is written."""
         config = self._config
-        model = Model(config.pack, config.engine)
+        model = LoadedPack(config.pack, config.engine)
         source = open_source(config, wanted_tags(model.pack, config), model.pack.period, self._inbox)
         if config.broker.url:
             from edge.agent.publisher import Publisher
 
             self._publisher = Publisher(config, self._remote_command)
         if config.metrics.port:
-            from edge.agent.metrics import MetricsServer
+            from edge.agent.health.metrics import MetricsServer
 
             cleanup.callback(MetricsServer(config.metrics, lambda: self._answer(STATUS)).close)
         folder = StateFolder(config.state_folder) if config.state or config.broker.url else None

@@ -1,4 +1,4 @@
-/* From scores to the alarm that an operator sees. It mirrors edge/alarm.py. */
+/* From scores to the alarm that an operator sees. It mirrors edge/threshold/alarm.py. */
 #include "pw_internal.h"
 
 #define MAX_ON_DELAY 4096u

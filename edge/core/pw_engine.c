@@ -26,7 +26,7 @@ const char *pw_status_text(pw_status status)
 
 static uint32_t evidence_count(const pw_pack *pack) { return pw_nodes(pack->fuse)->cols - pack->model->tags; }
 
-/* edge.cost.arena_parts gives the same number. */
+/* edge.pack.cost.arena_parts gives the same number. */
 static size_t arena_size_of(const pw_pack *pack)
 {
     uint32_t tags = pack->model->tags;
@@ -112,7 +112,7 @@ static void start_afresh(pw_engine *engine)
     pw_restart(engine);
 }
 
-/* The stream is that of edge/selftest.py. */
+/* The stream is that of edge/engines/selftest.py. */
 pw_status pw_self_test(pw_engine *engine)
 {
     const pw_pack *pack = &engine->pack;

@@ -1,4 +1,4 @@
-/* What the core's modules share. The records mirror edge/pack.py; docs/pack-format.md describes them. */
+/* What the core's modules share. The records mirror edge/pack/__init__.py; docs/pack-format.md describes them. */
 #ifndef PW_INTERNAL_H
 #define PW_INTERNAL_H
 
@@ -110,7 +110,7 @@ static inline const pw_node *pw_last_node(const pw_network *network) { return pw
 static inline const uint8_t *pw_data(const pw_network *network) { return (const uint8_t *)(pw_last_node(network) + 1); }
 static inline uint32_t pw_cells(const pw_node *node) { return node->rows * node->cols; }
 
-/* The seeded generator of edge/seeded.py, in place, for a word or a vector of words. `word` starts as the counter
+/* The seeded generator of edge/pack/seeded.py, in place, for a word or a vector of words. `word` starts as the counter
  * times PW_SEED_STEP. */
 #define PW_SEED_STEP 0x9E3779B9u
 #define PW_SEED_MIX(word, seed)                                                                                        \

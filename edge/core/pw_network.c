@@ -1,4 +1,4 @@
-/* Checking a network, so that the kernels need no checks of their own. It mirrors edge/network.py. */
+/* Checking a network, so that the kernels need no checks of their own. It mirrors edge/pack/network.py. */
 #include "pw_internal.h"
 
 #define MAX_NODES 65535u

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, Protocol
 
-from edge.alarm import AlarmState, Verdict
 from edge.errors import InputError, suggest
 from edge.pack import Pack
+from edge.threshold.alarm import AlarmState, Verdict
 
 ENGINES = ("native", "numpy", "onnx", "tflite")
 _BUILD_IT = "Install a C compiler (apt install gcc python3-dev), then install plantwatch again"

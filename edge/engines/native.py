@@ -4,11 +4,11 @@ import struct
 from collections.abc import Sequence
 from typing import Any
 
-from edge.alarm import AlarmState, Verdict
-from edge.cost import baseline_count
 from edge.engines._core import Core
 from edge.pack import HEAD, Pack, check_pack, encode_for_core, with_head
-from edge.spot import SpotState, check_spot
+from edge.pack.cost import baseline_count
+from edge.threshold.alarm import AlarmState, Verdict
+from edge.threshold.spot import SpotState, check_spot
 
 _STATE_MAGIC, _STATE_VERSION = b"PWST", 1
 _STATE = struct.Struct("<16sdddII")  # model id, threshold, seen, shift, standing, peaks: see edge/core/pw_state.c

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from edge.network import DENSE_OPS, Network, Node, Op
-from edge.seeded import seeded_word
+from edge.pack.network import DENSE_OPS, Network, Node, Op
+from edge.pack.seeded import seeded_word
 
 Floats = NDArray[np.float32]
 Runner = Callable[[Floats], Floats]  # inputs (batch, rows, cols) → outputs (batch, cols)

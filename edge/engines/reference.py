@@ -9,11 +9,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from edge.alarm import Alarm, AlarmState, Verdict
 from edge.engines.operations import Floats, Runner, compile_network
 from edge.pack import Pack
-from edge.pipeline import BRIDGE, GUESS_PASSES, SAMPLE_LIMIT, VALUE_LIMIT, Member, Pipeline, check_baselines
-from edge.spot import check_spot
+from edge.pack.pipeline import BRIDGE, GUESS_PASSES, SAMPLE_LIMIT, VALUE_LIMIT, Member, Pipeline, check_baselines
+from edge.threshold.alarm import Alarm, AlarmState, Verdict
+from edge.threshold.spot import check_spot
 
 Flags = NDArray[np.bool_]
 _BLOCK_CELLS = 1 << 21  # bounds the largest value that a network holds for one block

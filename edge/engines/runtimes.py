@@ -7,9 +7,9 @@ import numpy as np
 
 from edge.engines.operations import Floats, Runner
 from edge.errors import InputError
-from edge.network import Network
 from edge.pack import Pack
-from edge.pipeline import Pipeline
+from edge.pack.network import Network
+from edge.pack.pipeline import Pipeline
 
 INPUT, OUTPUT = "input", "output"
 Session = Callable[[Floats], Floats]  # one input (rows, cols) → its output (1, outputs)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol
 
-from edge.agent.config import Config
+from edge.config import Config
 from edge.errors import InputError
 from edge.sources.inbox import Inbox
 

@@ -5,10 +5,10 @@ from itertools import chain, islice
 from threading import Event, Thread
 from time import monotonic
 
-from edge.agent.config import SourceConfig
-from edge.replay import read_samples
+from edge.config.source import SourceConfig
 from edge.sources import is_pipe
 from edge.sources.inbox import Inbox, Sample, seconds_of
+from edge.tabular.replay import read_samples
 
 
 class FileSource:

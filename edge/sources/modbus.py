@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from pymodbus.client import ModbusTcpClient
 from pymodbus.exceptions import ConnectionException, ModbusIOException
 
-from edge.agent.address import parse_address
-from edge.agent.config import SourceConfig
+from edge.config.source import SourceConfig
 from edge.errors import InputError
+from edge.net.address import parse_address
 from edge.sources.inbox import Flaw, Inbox
 from edge.sources.polling import Polling, mapped
 from edge.sources.registers import BIT_TABLES, Batch, cover, parse_point, plan_batches

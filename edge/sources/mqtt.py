@@ -11,14 +11,15 @@ from typing import Any
 
 from paho.mqtt.client import Client
 
-from edge.agent.address import parse_address
-from edge.agent.config import Config, Endpoint
-from edge.agent.link import PORTS, Link, Message
-from edge.agent.text import Payload, decode, warn
+from edge.config import Config
+from edge.config.section import Endpoint
 from edge.errors import InputError, suggest
+from edge.net.address import parse_address
+from edge.net.link import PORTS, Link, Message
 from edge.sources.alignment import Aligner, Sequencer
 from edge.sources.inbox import Flaw, Inbox, Sample, seconds_of
 from edge.sources.values import reading_of, time_of
+from edge.text import Payload, decode, warn
 
 _TIME_KEYS = ("time", "timestamp", "ts", "datetime")
 _FILTER = re.compile(r"(([^/+#]*|\+)/)*([^/+#]*|\+|#)")

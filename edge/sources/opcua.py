@@ -12,14 +12,14 @@ from asyncua.crypto import security_policies, uacrypto
 from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 
-from edge.agent.address import check_files, parse_address, password_variable, read_password
-from edge.agent.config import SourceConfig
-from edge.agent.retry import Refused
-from edge.agent.text import warn
+from edge.config.source import SourceConfig
 from edge.errors import InputError, suggest
+from edge.net.address import check_files, parse_address, password_variable, read_password
+from edge.net.retry import Refused
 from edge.sources.inbox import Flaw, Inbox
 from edge.sources.polling import Polling, mapped
 from edge.sources.values import reading_of
+from edge.text import warn
 
 POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
 _MOST_NODES = 100  # in one Read: small PLCs allow few

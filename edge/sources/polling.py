@@ -5,11 +5,11 @@ from math import ceil
 from time import monotonic
 from typing import Any
 
-from edge.agent.config import SourceConfig
-from edge.agent.retry import Reconnecting
-from edge.agent.text import listing
+from edge.config.source import SourceConfig
 from edge.errors import InputError
+from edge.net.retry import Reconnecting
 from edge.sources.inbox import Flaw, Inbox, Sample
+from edge.text import listing
 
 
 def mapped(config: SourceConfig, tags: Sequence[str], example: str) -> list[Any]:

@@ -4,7 +4,7 @@ import struct
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from edge.agent.config import Section
+from edge.config.section import Section
 from edge.errors import InputError, suggest
 
 BIT_TABLES = ("coil", "discrete")

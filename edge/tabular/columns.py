@@ -6,8 +6,8 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from edge.errors import InputError, suggest
-from edge.scorecsv import as_text
 from edge.tabular.cells import UNIT, key_of, plain, readings, to_number, vocabulary
+from edge.tabular.scorecsv import as_text
 from edge.tabular.stamps import Scale, is_stamp, parse_clock, scale_of, split_stamp
 
 _TIME_NAME = re.compile(

@@ -37,7 +37,7 @@ from edge.tabular.stamps import (
 )
 from edge.tabular.text import Row, fit_row, split_rows
 
-Sample = tuple[datetime | None, list[float]]
+TimedValues = tuple[datetime | None, list[float]]
 
 
 class HostOnlyError(InputError):
@@ -140,7 +140,7 @@ class Reader:
         if self._order_doubt:
             raise HostOnlyError(str(self._order_doubt), "--date-order dmy|mdy")
 
-    def checked(self, rows: Iterable[Row], every: int = 0) -> Iterator[Sample]:
+    def checked(self, rows: Iterable[Row], every: int = 0) -> Iterator[TimedValues]:
         """The samples in `rows`. If the host would read them otherwise: an error at the end, or `every` so many."""
         tally = Tally(len(self._tags))
         for sample in self.samples(rows, tally):
@@ -150,7 +150,7 @@ class Reader:
         if differing := tally.logged_on_change() ^ self.held:
             raise HostOnlyError(f"{self._tags[min(differing)]} is logged on change, and its blanks must be filled.")
 
-    def samples(self, rows: Iterable[Row], tally: Tally) -> Iterator[Sample]:
+    def samples(self, rows: Iterable[Row], tally: Tally) -> Iterator[TimedValues]:
         """The samples in `rows`, counted in `tally`."""
         before: datetime | None = None
         values = [nan] * len(self._tags)

@@ -9,18 +9,18 @@ from host.detectors.base import Detector
 DEFAULT = "default"
 _CLASSES = {
     DEFAULT: "default.Default",
-    "linear": "linear.Linear",
+    "linear": "baselines.linear.Linear",
     "masked-mlp": "masked_mlp.MaskedMlp",
     "cpatch-bls": "cpatch_bls.CpatchBls",
     "baae": "baae.Baae",
-    "pca": "pca.Pca",
+    "pca": "baselines.pca.Pca",
     "is-bls": "is_bls.IsBls",
     "ensemble": "ensemble.Ensemble",
-    "ocsvm": "ocsvm.Ocsvm",
-    "iforest": "iforest.Iforest",
-    "ae": "ae.Ae",
-    "lstm-ae": "lstm_ae.LstmAe",
-    "tcn-ae": "tcn_ae.TcnAe",
+    "ocsvm": "one_class.ocsvm.Ocsvm",
+    "iforest": "one_class.iforest.Iforest",
+    "ae": "one_class.ae.Ae",
+    "lstm-ae": "one_class.lstm_ae.LstmAe",
+    "tcn-ae": "one_class.tcn_ae.TcnAe",
 }
 NAMES = tuple(_CLASSES)  # of those in a run, the first that can be packed is the one to deploy
 

@@ -8,15 +8,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from math import ceil
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from edge.budget import Budget, load_budget
-from edge.pipeline import Pipeline
-from host.history import Floats, History
+from edge.pack.budget import Budget, load_budget
+from edge.pack.pipeline import Pipeline
+from host.data.history import Floats, History
 from host.settings import Settings
+from host.threshold.calibration import FEWEST_SCORES
 
 Progress = Callable[[float], None]  # takes the share of a job that is done
 Job = Callable[[Progress], Any]  # must pickle, and give the same result on any machine
@@ -53,7 +55,7 @@ class Fitted:
     memory: int = 1  # roughly how many consecutive scores move together: the window, or the smoothing's reach
     held_out: Floats | None = None  # if `holdout` is 0: a cross-validated score for each row of `values`, or NaN
     facts: Mapping[str, Any] | None = None  # JSON for the run and the report
-    tests: int = 0  # if above 0, the score is the highest of so many standard scores; see host.calibration
+    tests: int = 0  # if above 0, the score is the highest of so many standard scores; see host.threshold.calibration
 
 
 S = TypeVar("S", bound=Settings)
@@ -120,3 +122,15 @@ class Detector(ABC, Generic[S]):
     def restore(self, arrays: Mapping[str, NDArray[Any]]) -> HostModel:
         """The host-only model that gave these `arrays`."""
         raise NotImplementedError
+
+
+def shortfall(detector: Detector[Any], tags: int, rows: int, longest: int) -> str | None:
+    """Why `rows` are too few for `detector`, if at most `longest` of those that it would learn from are unbroken."""
+    needed = ceil(detector.rows_needed(tags) / (1 - detector.holdout))
+    if detector.holdout:
+        needed = max(needed, ceil((FEWEST_SCORES + 4) / detector.holdout))
+    if rows < needed:
+        return f"it needs {needed:,} {'' if detector.supervised else 'normal '}rows, and there are {rows:,}."
+    if longest < (unbroken := detector.stretch_needed(tags)):
+        return f"it needs {unbroken:,} rows in a row with no long gap or fault, and the longest run is {longest:,}."
+    return None

@@ -18,6 +18,8 @@ from edge.errors import InputError, suggest
 from edge.tabular.columns import lacks, match_names
 from edge.tabular.pace import LATEST_STEP
 from edge.tabular.stamps import settle_order
+from host.data.table import Table
+from host.data.wording import listed
 from host.reading.files import read_sheets
 from host.reading.joining import align, concatenate
 from host.reading.options import ReadOptions, add_reading_flags, reading_flags
@@ -25,8 +27,6 @@ from host.reading.recording import Recording, Remarks, Sheet
 from host.reading.roles import read_recording
 from host.reading.timeline import Pacing, arrange
 from host.reading.times import DateOrderError
-from host.table import Table
-from host.wording import listed
 
 __all__ = ["ReadOptions", "add_reading_flags", "read_table", "reading_flags"]
 

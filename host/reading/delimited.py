@@ -15,8 +15,8 @@ from pyarrow import csv as arrow_csv
 from edge.errors import InputError
 from edge.tabular.layout import Layout, sniff, take_head
 from edge.tabular.text import MAX_LINE, WESTERN, WHITESPACE, encoding_of, fit_row, split_rows
+from host.data.wording import counted
 from host.reading.recording import Remarks, Rows, Sheet, check_sheet_size
-from host.wording import counted
 
 
 def read_delimited(name: str, content: bytes, encoding: str | None) -> Sheet:

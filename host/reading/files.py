@@ -18,10 +18,10 @@ from edge.tabular.cells import mark_of
 from edge.tabular.columns import find_time
 from edge.tabular.layout import HEAD_LINES, Layout, find_table
 from edge.tabular.text import GZIP, PARQUET, WORKBOOKS
+from host.data.wording import listed
 from host.reading.delimited import read_delimited
 from host.reading.options import ReadOptions
 from host.reading.recording import MAX_BYTES, Cells, Remarks, Sheet, check_sheet_size
-from host.wording import listed
 
 _TOO_LARGE = f"it holds more than the limit of {MAX_BYTES >> 30} GiB. Export a shorter time, or fewer tags."
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from edge.errors import InputError
 from edge.tabular.columns import is_value_name, match_names
+from host.data.table import UNLABELLED, Table
+from host.data.wording import listed
 from host.reading.recording import Recording, Remarks, Series, check_size
-from host.table import UNLABELLED, Table
-from host.wording import listed
 
 
 def align(recordings: Sequence[Recording]) -> list[Recording]:

@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from edge.errors import InputError
 from edge.tabular.cells import is_no_value, key_of, readings, vocabulary
+from host.data.table import FAULT, NORMAL
+from host.data.wording import listed
 from host.reading.numbers import distinct
 from host.reading.recording import Cells
-from host.table import FAULT, NORMAL
-from host.wording import listed
 
 _LABEL_NAME = re.compile(
     r"(?:is|has|true)?(?:fault|faulty|failure|class|outlier|abnormal|normal|groundtruth)s?"

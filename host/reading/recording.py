@@ -10,7 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from edge.errors import InputError
-from edge.pipeline import MAX_TAGS
+from edge.pack.pipeline import MAX_TAGS
 from edge.tabular.layout import Layout
 
 MAX_BYTES = 4 << 30  # of one file, unpacked

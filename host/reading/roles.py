@@ -9,6 +9,7 @@ from edge.errors import InputError
 from edge.tabular.cells import key_of
 from edge.tabular.columns import column_names, is_calendar_name, is_time_name, match_names
 from edge.tabular.stamps import is_stamp
+from host.data.wording import counted, listed
 from host.reading.counters import is_counter, is_whole
 from host.reading.labels import is_about_labels, looks_like_labels, read_labels
 from host.reading.numbers import Numbers, read_numbers, settle_decimal
@@ -16,7 +17,6 @@ from host.reading.options import ReadOptions
 from host.reading.recording import Recording, Remarks, Series, Sheet, check_size, in_threads
 from host.reading.rows import find_column, find_samples
 from host.reading.shapes import Column, shape
-from host.wording import counted, listed
 
 
 def read_recording(sheet: Sheet, options: ReadOptions, wanted: Sequence[str] | None) -> tuple[Recording, list[str]]:

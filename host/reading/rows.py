@@ -13,10 +13,10 @@ from edge.tabular.columns import TimeColumns, find_time, is_time_name, match_nam
 from edge.tabular.layout import is_data
 from edge.tabular.pace import too_many_untimed
 from edge.tabular.stamps import Scale, split_stamp
+from host.data.wording import counted
 from host.reading.options import ReadOptions
 from host.reading.recording import Flags, Sheet
 from host.reading.times import Times, read_times
-from host.wording import counted
 
 
 @dataclass

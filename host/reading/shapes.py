@@ -20,6 +20,7 @@ from edge.tabular.columns import (
     split_unit,
     without_paths,
 )
+from host.data.wording import listed
 from host.reading.counters import is_counter
 from host.reading.labels import is_about_labels
 from host.reading.numbers import distinct, read_numbers, read_quality
@@ -27,7 +28,6 @@ from host.reading.options import ReadOptions
 from host.reading.recording import Cells, Flags, Micros, Rows, Sheet, check_size
 from host.reading.rows import Samples
 from host.reading.times import in_one_zone
-from host.wording import listed
 
 _NAMES_A_UNIT = re.compile(
     r"(?:device|machine|asset|unit|sensor|station|line|pump|well|tag|node)(?:id|no|nr|number)?|id"

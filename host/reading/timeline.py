@@ -11,10 +11,10 @@ from edge.errors import InputError
 from edge.tabular.pace import EARLIEST_STEP, LATEST_STEP, is_clock_change, is_logged_on_change, is_regular
 from edge.tabular.stamps import SECOND, to_datetime
 from edge.timing import LONG_GAP_PERIODS
+from host.data.table import FAULT, UNLABELLED, Table
+from host.data.wording import counted, listed
 from host.reading.recording import Flags, Micros, Recording, Rows, Series, check_size, in_threads
 from host.reading.times import time_text
-from host.table import FAULT, UNLABELLED, Table
-from host.wording import counted, listed
 
 _ROUND_PERIODS = np.array(
     [*(m * 10.0**e for e in range(-4, 1) for m in (1, 2, 2.5, 5)), 3, 10, 15, 20, 30]

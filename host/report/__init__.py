@@ -8,17 +8,17 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from numpy.typing import NDArray
 
 from edge.atomic import write_atomically
-from edge.pipeline import Pipeline
-from host import wording
+from edge.pack.pipeline import Pipeline
+from host.data import wording
+from host.data.table import FAULT, Table
 from host.detectors import detector_class
-from host.inspection import Inspection, inspect
-from host.metrics import Evaluation
+from host.evaluation.inspection import Inspection, inspect
+from host.evaluation.metrics import Evaluation
+from host.model import Model, Scored
 from host.report import charts
 from host.report.alarms import alarm_cards, timeline
 from host.report.verdict import evaluation_verdict, footprint, quiet_record, training_verdict
 from host.run import Run
-from host.scoring import Model, Scored
-from host.table import FAULT, Table
 from host.terminal import figure, size_text
 
 __all__ = ["write_evaluation_report", "write_training_report"]

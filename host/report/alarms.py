@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from edge.alarm import tags_at_fault
+from edge.threshold.alarm import tags_at_fault
+from host.data.table import FAULT, NORMAL, runs_of
+from host.data.wording import moment, number, span
+from host.model import Scored
 from host.report.charts import Band, Chart, Numbers, line_chart, shaded
-from host.scoring import Scored
-from host.table import FAULT, NORMAL, runs_of
-from host.wording import moment, number, span
 
 MOST_ALARMS = 100  # with more, the longest are shown
 _MOST_TAGS = 3

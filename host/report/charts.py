@@ -14,8 +14,8 @@ from matplotlib.dates import AutoDateLocator
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from host.table import Table, runs_of
-from host.wording import moment, number
+from host.data.table import Table, runs_of
+from host.data.wording import moment, number
 
 WIDTH, HEIGHT = 2000, 400  # of the SVG's own coordinates
 Numbers = NDArray[np.floating[Any]]

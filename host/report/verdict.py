@@ -4,18 +4,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from edge.budget import DEFAULT_TARGET, Budget, load_budget
-from edge.cost import Cost, bare_pack, pack_cost
 from edge.errors import InputError
-from edge.pipeline import Pipeline
-from host.calibration import DAY, describe_rate
+from edge.pack.budget import DEFAULT_TARGET, Budget, load_budget
+from edge.pack.cost import Cost, bare_pack, pack_cost
+from edge.pack.pipeline import Pipeline
+from host.data.table import DAY, runs_of
+from host.data.wording import counted, number, span
 from host.detectors import DEFAULT
-from host.metrics import Evaluation
+from host.evaluation.metrics import Evaluation
+from host.model import Model, judge
 from host.run import Run, Trained
-from host.scoring import Model, judge
-from host.table import runs_of
 from host.terminal import size_text
-from host.wording import counted, number, span
+from host.threshold.calibration import describe_rate
 
 _QUIET_ROWS = 60_000
 
@@ -29,7 +29,7 @@ class Tile:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Advice:
     headline: str
     reasons: list[str]
     tiles: list[Tile]
@@ -63,7 +63,7 @@ def quiet_record(trained: Trained) -> tuple[int, int]:
     return len(runs_of(judge(scores, (0,), trained.model.calibration)[1])) if len(scores) else 0, len(scores)
 
 
-def training_verdict(run: Run, history_caution: str | None) -> Verdict:
+def training_verdict(run: Run, history_caution: str | None) -> Advice:
     trained = run.pick()
     model, size = trained.model, footprint(trained.model, run)
     if size is None:
@@ -86,10 +86,10 @@ def training_verdict(run: Run, history_caution: str | None) -> Verdict:
     else:
         tiles += [Tile("Alarms on normal history", f"{alarms:,}", unseen), *_injected_tile(trained)]
     cautions = [*filter(None, [history_caution]), *map(_sentence, model.calibration.notes)]
-    return Verdict(headline, reasons, [*tiles, _size_tile(size)], cautions + _doubts(trained.quality, model))
+    return Advice(headline, reasons, [*tiles, _size_tile(size)], cautions + _doubts(trained.quality, model))
 
 
-def evaluation_verdict(model: Model, result: Evaluation | None, alarms: int, run: Run | None) -> Verdict:
+def evaluation_verdict(model: Model, result: Evaluation | None, alarms: int, run: Run | None) -> Advice:
     name = _called(model).capitalize()
     if result is None:
         headline, tiles = f"{name} raised {counted(alarms, 'alarm')}", []
@@ -106,7 +106,7 @@ def evaluation_verdict(model: Model, result: Evaluation | None, alarms: int, run
     if run and run.simulated:
         reasons.append("It was trained on the demo plant, a simulated water works.")
     cautions = [*_doubts(result, model), *map(_sentence, model.calibration.notes)]
-    return Verdict(headline, reasons, [_aim_tile(model, run), *tiles, _size_tile(footprint(model, run))], cautions)
+    return Advice(headline, reasons, [_aim_tile(model, run), *tiles, _size_tile(footprint(model, run))], cautions)
 
 
 def _called(model: Model) -> str:

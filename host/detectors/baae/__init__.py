@@ -8,17 +8,17 @@ from functools import partial
 
 import numpy as np
 
-from edge.pipeline import Pipeline
+from edge.pack.pipeline import Pipeline
+from host.data.history import History
 from host.detectors.baae.exports import EncoderAlone, Whole
 from host.detectors.baae.model import Autoencoders
 from host.detectors.baae.settings import BaaeSettings
 from host.detectors.baae.training import Trainer
 from host.detectors.base import Detector, Fitted, Job, Progress
-from host.detectors.descent import FEWEST_WINDOWS, Windows, initialise, one_thread, seeded
-from host.detectors.lowering import rate_of
-from host.detectors.sampling import Span, thin, thinning_notes
-from host.detectors.sizing import SHRINKS, largest_that_fits
-from host.history import History
+from host.detectors.parts.descent import FEWEST_WINDOWS, Windows, initialise, one_thread, seeded
+from host.detectors.parts.lowering import rate_of
+from host.detectors.parts.sampling import Span, thin, thinning_notes
+from host.detectors.parts.sizing import SHRINKS, largest_that_fits
 
 Shape = tuple[int, tuple[int, ...]]  # the window, and the encoder's layers
 _LONGEST_WINDOW = 4

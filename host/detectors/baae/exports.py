@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from edge.pipeline import Pipeline
+from edge.pack.pipeline import Pipeline
+from host.data.history import History
 from host.detectors.baae.model import Autoencoders
-from host.detectors.descent import Windows
-from host.detectors.lowering import single_member
-from host.detectors.sampling import FENCE, Span
-from host.graph import Graph
-from host.history import History
-from host.regression import Matrix, Moments, inverse_root
+from host.detectors.parts.descent import Windows
+from host.detectors.parts.graph import Graph
+from host.detectors.parts.lowering import single_member
+from host.detectors.parts.regression import Matrix, Moments, inverse_root
+from host.detectors.parts.sampling import FENCE, Span
 
 _FENCE_GAIN = 10.0  # roughly the standard deviations in one width of a tag's range
 _SHRINKAGE = 0.01  # of the code's mean variance, added to each direction's

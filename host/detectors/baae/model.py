@@ -7,10 +7,10 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from edge.network import Op
+from edge.pack.network import Op
 from host.detectors.baae.dbn import Rbm
-from host.detectors.descent import lower_linear
-from host.graph import Value
+from host.detectors.parts.descent import lower_linear
+from host.detectors.parts.graph import Value
 
 
 class Stack(nn.Module):

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from host.detectors.descent import DescentSettings
+from host.detectors.parts.descent import DescentSettings
 
 
 class BaaeSettings(DescentSettings):

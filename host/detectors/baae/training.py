@@ -13,7 +13,7 @@ from host.detectors.baae.dbn import pretrain
 from host.detectors.baae.model import Autoencoders
 from host.detectors.baae.settings import BaaeSettings
 from host.detectors.base import Progress
-from host.detectors.descent import Descent, Windows
+from host.detectors.parts.descent import Descent, Windows
 
 _PRETRAINING_EPOCHS = 5
 _CHECK_WINDOWS = 2000

@@ -7,14 +7,14 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from edge.pipeline import Pipeline
+from edge.pack.pipeline import Pipeline
+from host.data.history import History
 from host.detectors.base import Detector, Fitted, Job, Progress
 from host.detectors.cpatch_bls.encoder import Encoder, Shape
 from host.detectors.cpatch_bls.scale import Ends, Scale, Score, mean_of, patch_ends
-from host.detectors.lowering import rate_of, single_member
-from host.detectors.sizing import largest_that_fits
-from host.graph import Graph
-from host.history import History
+from host.detectors.parts.graph import Graph
+from host.detectors.parts.lowering import rate_of, single_member
+from host.detectors.parts.sizing import largest_that_fits
 from host.settings import Settings
 
 PATCHES = (6, 22, 61)

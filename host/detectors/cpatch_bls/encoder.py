@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from edge.network import Op
-from host.graph import Value, concat
-from host.history import Floats
-from host.regression import Matrix
+from edge.pack.network import Op
+from host.data.history import Floats
+from host.detectors.parts.graph import Value, concat
+from host.detectors.parts.regression import Matrix
 
 Rows = TypeVar("Rows", Floats, Value)
 PATCH_LIMIT = 100.0  # in standard deviations: every node has long saturated, and float32 sums are still accurate

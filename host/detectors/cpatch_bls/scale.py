@@ -9,11 +9,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.special import expit
 
-from edge.network import Op
+from edge.pack.network import Op
+from host.data.history import Floats, History
 from host.detectors.cpatch_bls.encoder import Encoder
-from host.graph import Value
-from host.history import Floats, History
-from host.regression import Matrix
+from host.detectors.parts.graph import Value
+from host.detectors.parts.regression import Matrix
 
 Ends = NDArray[np.intp]
 Score = Literal["combined", "residual", "divergence"]

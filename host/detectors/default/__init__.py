@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from host.calibration import false_alarm_rate
-from host.config import AlarmOptions
+from host.data.faults import KINDS
+from host.data.history import History
+from host.data.table import FAULT
+from host.data.wording import counted
 from host.detectors.base import Detector, Fitted, Job
 from host.detectors.default.choice import MARGIN, MEMORY, Candidate, Choice, base_choice, grow, survey
 from host.detectors.default.guests import audition, supervised_help
 from host.detectors.default.network import Core
 from host.detectors.default.trials import Trials, make_trials
-from host.faults import KINDS
-from host.history import History
 from host.settings import Settings
-from host.table import FAULT
-from host.wording import counted
+from host.threshold.calibration import false_alarm_rate
+from host.threshold.options import AlarmOptions
 
 GUESTS = ("pca", "masked-mlp", "cpatch-bls", "baae")
 SUPERVISED = "is-bls"

@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edge.budget import Budget
-from edge.cost import bare_pack, pack_cost
-from edge.pipeline import Pipeline
-from host.calibration import SATURATION, calibrate
-from host.config import AlarmOptions
+from edge.pack.budget import Budget
+from edge.pack.cost import bare_pack, pack_cost
+from edge.pack.pipeline import Pipeline
+from host.data.history import Floats, History
 from host.detectors.base import Progress
 from host.detectors.default.network import Core, Drift, Guest, lower
 from host.detectors.default.residuals import fit_residuals
 from host.detectors.default.stuck import stuck_pace, stuck_scores
 from host.detectors.default.trials import Trials
 from host.detectors.default.views import Scaled, View, measure_noise, scale_view, view_scores
-from host.history import Floats, History
+from host.threshold.calibration import SATURATION, calibrate
+from host.threshold.options import AlarmOptions
 
 # One view of each kind, most useful first: real faults are more varied than injected ones, so these stay if they fit.
 BASE = (View("relation", 2), View("unrest", 4), View("level", 1), View("bias", 4), View("joint", 2))

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge.cost import bare_pack
 from edge.engines import Engine, open_engine
-from edge.pipeline import Pipeline
-from host.calibration import SATURATION
+from edge.pack.cost import bare_pack
+from edge.pack.pipeline import Pipeline
+from host.data.history import Floats, History
+from host.data.table import FAULT, NORMAL
 from host.detectors.base import Fitted
 from host.detectors.default.choice import Candidate, Choice
 from host.detectors.default.network import Guest
 from host.detectors.default.trials import Trials
 from host.detectors.default.views import spread_of
-from host.history import Floats, History
-from host.table import FAULT, NORMAL
+from host.threshold.calibration import SATURATION
 
 _F1_MARGIN = 0.02
 

@@ -7,14 +7,15 @@ from math import sqrt
 
 import numpy as np
 
-from edge.pipeline import Band, Member, Pipeline, Tag
-from host.calibration import DAY, DEFAULT_RATE, SATURATION
+from edge.pack.pipeline import Band, Member, Pipeline, Tag
+from host.data.history import History
+from host.data.table import DAY
 from host.detectors.default.residuals import Maps
 from host.detectors.default.stuck import STILL, Pace
 from host.detectors.default.views import Noise, Scaled, evidence
-from host.detectors.lowering import rate_of
-from host.graph import Graph, Value, concat
-from host.history import History
+from host.detectors.parts.graph import Graph, Value, concat
+from host.detectors.parts.lowering import rate_of
+from host.threshold.calibration import DEFAULT_RATE, SATURATION
 
 _FOLLOW_TIME = 0.3  # a baseline's time constant, as a share of the history's length
 _FOLLOW_GATE = 4.0  # the standard score from which a baseline holds still; thresholds start above it

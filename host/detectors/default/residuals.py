@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from host.history import Floats, History
-from host.regression import Matrix, Moments, inverse_root
+from host.data.history import Floats, History
+from host.detectors.parts.regression import Matrix, Moments, inverse_root
 
 FOLDS = 5
 _FORECAST_RIDGES = 10.0 ** np.array([-7, -6, -5, -4, -3, -2.5, -2, -1.5, -1, -0.5, 0, 1, 3])

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from host.history import Floats, History
-from host.table import runs_of
+from host.data.history import Floats, History
+from host.data.table import runs_of
 
 STILL = 1e-7  # scaled: any smaller change is none
 SCORE_AT_LIMIT = 5.0

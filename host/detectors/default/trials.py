@@ -8,10 +8,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from host.calibration import ON_DELAY
+from host.data.faults import KINDS, inject
+from host.data.history import Floats, History
 from host.detectors.default.residuals import Residuals, Signals
-from host.faults import KINDS, inject
-from host.history import Floats, History
+from host.threshold.calibration import ON_DELAY
 
 _LONGEST_FAULT = 60  # samples
 _SIZES = (0.5, 8.0)  # in the tag's standard deviations, drawn evenly in the logarithm

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, signal, stats
 
-from host.calibration import SATURATION
+from host.data.history import Floats, History
 from host.detectors.default.residuals import Signals
-from host.detectors.lowering import rate_of
-from host.graph import Value
-from host.history import Floats, History
+from host.detectors.parts.graph import Value
+from host.detectors.parts.lowering import rate_of
+from host.threshold.calibration import SATURATION
 
 Kind = Literal["joint", "unrest", "bias", "relation", "level"]
 Signal = Any  # an array, or a graph's Value

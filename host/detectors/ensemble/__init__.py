@@ -8,19 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from host.detectors.ae import Ae, AeSettings
+from host.data.history import Floats, History
 from host.detectors.base import Detector, Fitted, HostModel, Job, Trace
 from host.detectors.ensemble.fenet import Fenet
 from host.detectors.ensemble.strategies import Committee
-from host.detectors.iforest import Iforest, IforestSettings
-from host.detectors.lstm_ae import LstmAe
-from host.detectors.ocsvm import Ocsvm, OcsvmSettings
-from host.detectors.one_class import Arrays, LimitSettings, OneClassDetector, kde_limit
-from host.detectors.reconstruction import AutoencoderSettings
-from host.detectors.sampling import thin
-from host.detectors.tcn_ae import TcnAe
-from host.history import Floats, History
-from host.regression import Matrix
+from host.detectors.one_class.ae import Ae, AeSettings
+from host.detectors.one_class.iforest import Iforest, IforestSettings
+from host.detectors.one_class.lstm_ae import LstmAe
+from host.detectors.one_class.ocsvm import Ocsvm, OcsvmSettings
+from host.detectors.one_class.reconstruction import AutoencoderSettings
+from host.detectors.one_class.statistic import Arrays, LimitSettings, OneClassDetector, kde_limit
+from host.detectors.one_class.tcn_ae import TcnAe
+from host.detectors.parts.regression import Matrix
+from host.detectors.parts.sampling import thin
 
 Strategy = Literal["fenet", "voting", "averaging", "bayesian", "weighted-voting", "weighted-averaging"]
 MEMBER_SHARE = 2 / 3  # of the rows train the members; the strategy is fitted to their scores of the rest

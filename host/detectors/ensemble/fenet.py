@@ -8,8 +8,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from host.detectors.one_class import Arrays
-from host.regression import Matrix
+from host.detectors.one_class.statistic import Arrays
+from host.detectors.parts.regression import Matrix
 
 EXPLAINED = 0.9  # of the singular values' variance, by the components that T² watches
 _BOUND = 1e100  # each layer squares its input. A lower bound would let normal rows saturate three layers.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, softmax
 
-from host.detectors.one_class import kde_limit
-from host.regression import Matrix
+from host.detectors.one_class.statistic import kde_limit
+from host.detectors.parts.regression import Matrix
 
 
 @dataclass(frozen=True)

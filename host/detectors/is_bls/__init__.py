@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from edge.pipeline import Pipeline
+from edge.pack.pipeline import Pipeline
+from host.data.history import Floats, History
+from host.data.table import FAULT, NORMAL, runs_of
 from host.detectors.base import Detector, Fitted, Progress
 from host.detectors.is_bls.features import FEATURES, Rule, feature_floor, window_targets
 from host.detectors.is_bls.network import (
@@ -21,10 +23,8 @@ from host.detectors.is_bls.network import (
 )
 from host.detectors.is_bls.solver import ClosedLoop, Vector, WeightedRidge
 from host.detectors.is_bls.validation import FOLDS, choose_ridge, row_folds, without_fold
-from host.detectors.sizing import largest_that_fits
-from host.history import Floats, History
+from host.detectors.parts.sizing import largest_that_fits
 from host.settings import Settings
-from host.table import FAULT, NORMAL, runs_of
 
 SHORTEST_WINDOW, LONGEST_WINDOW = 4, 60
 FEWEST_WINDOWS = 5  # of each class

@@ -5,9 +5,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from edge.network import Op
-from host.graph import Value, concat
-from host.table import FAULT, NORMAL
+from edge.pack.network import Op
+from host.data.table import FAULT, NORMAL
+from host.detectors.parts.graph import Value, concat
 
 FEATURES = ("mean", "std", "max", "min", "range", "median", "step mean", "step std", "slope", "autocorrelation")
 Rule = Literal["any", "majority"]

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edge.engines.operations import compile_network
-from edge.network import Op
-from edge.pipeline import Pipeline
+from edge.pack.network import Op
+from edge.pack.pipeline import Pipeline
+from host.data.history import Floats, History
 from host.detectors.is_bls.features import FEATURES, window_features
-from host.detectors.lowering import single_member
-from host.graph import Graph, Value, concat
-from host.history import Floats, History
-from host.regression import Matrix
+from host.detectors.parts.graph import Graph, Value, concat
+from host.detectors.parts.lowering import single_member
+from host.detectors.parts.regression import Matrix
 
 FEATURE_LIMIT = 5.0  # in standard deviations: one wild feature must not saturate every node
 GUARD_REACH = 3.0  # in half-widths of a tag's normal range: one whole range beyond either end

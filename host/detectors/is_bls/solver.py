@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve
 
-from host.history import Floats
+from host.data.history import Floats
 
 Vector = NDArray[np.float64]
 _CHUNK_ROWS = 2048

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d
 
+from host.data.history import History
+from host.data.table import runs_of
 from host.detectors.is_bls.solver import Vector, WeightedRidge, slack
-from host.history import History
-from host.table import runs_of
 
 FOLDS = 5
 # λ for each training window. Where no fault resembles another, validation asks for ever more, and beyond the last of

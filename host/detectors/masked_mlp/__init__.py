@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from edge.pipeline import Pipeline
+from edge.pack.pipeline import Pipeline
+from host.data.history import History
+from host.data.stages import stage_groups
 from host.detectors.base import Detector, Fitted, Job
-from host.detectors.descent import FEWEST_WINDOWS
-from host.detectors.masked_mlp.group import Group, Learned
+from host.detectors.masked_mlp.group import Group, TrainedGroup
 from host.detectors.masked_mlp.settings import MaskedMlpSettings
-from host.detectors.sampling import Span, thin, thinning_notes
-from host.detectors.sizing import SHRINKS, largest_that_fits
-from host.graph import Graph, Value
-from host.history import History
-from host.stages import stage_groups
+from host.detectors.parts.descent import FEWEST_WINDOWS
+from host.detectors.parts.graph import Graph, Value
+from host.detectors.parts.sampling import Span, thin, thinning_notes
+from host.detectors.parts.sizing import SHRINKS, largest_that_fits
 
 _SLOWEST_ROW = 5.0  # seconds between rows after down-sampling, as in the paper
 _ROWS_TO_KEEP = 20_000
@@ -92,7 +92,7 @@ class MaskedMlp(Detector[MaskedMlpSettings]):
         wanted = min(round(_SLOWEST_ROW / history.period), 5) if history.period else 1
         return max(min(wanted, len(history) // _ROWS_TO_KEEP, (longest - FEWEST_WINDOWS) // self._reach(1)), 1)
 
-    def _fuse(self, history: History, groups: Sequence[Learned]) -> Pipeline:
+    def _fuse(self, history: History, groups: Sequence[TrainedGroup]) -> Pipeline:
         """Eqs. 13 and 14. A tag's expected value comes from the group that forecasts it best."""
         count, first = len(history.tags), 0
         places: list[list[tuple[float, int, int, float]]] = [[] for _ in range(count)]

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from host.detectors.descent import lower_linear
 from host.detectors.masked_mlp.settings import MaskedMlpSettings
-from host.graph import Value, concat
+from host.detectors.parts.descent import lower_linear
+from host.detectors.parts.graph import Value, concat
 
 
 class Forecaster(nn.Module):

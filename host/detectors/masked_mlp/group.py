@@ -10,21 +10,21 @@ from scipy.signal import lfilter
 from torch import Tensor
 
 from edge.engines.reference import bilateral_filter
-from edge.pipeline import Band, Member
+from edge.pack.pipeline import Band, Member
+from host.data.history import Floats, History
 from host.detectors.base import Progress
-from host.detectors.descent import Descent, Windows, initialise, one_thread, seeded
-from host.detectors.lowering import rate_of
 from host.detectors.masked_mlp.forecaster import Forecaster
 from host.detectors.masked_mlp.settings import MaskedMlpSettings
-from host.detectors.sampling import FENCE, Span
-from host.graph import Graph
-from host.history import Floats, History
+from host.detectors.parts.descent import Descent, Windows, initialise, one_thread, seeded
+from host.detectors.parts.graph import Graph
+from host.detectors.parts.lowering import rate_of
+from host.detectors.parts.sampling import FENCE, Span
 
 _CHECK_WINDOWS = 2000
 
 
 @dataclass(frozen=True)
-class Learned:
+class TrainedGroup:
     """A group's member. Its outputs are each tag's forecast, then each tag's smoothed evidence."""
 
     member: Member
@@ -49,12 +49,12 @@ class Group:
         initialise(model, generator)
         return model
 
-    def learn(self, history: History, seed: int, progress: Progress) -> Learned:
+    def learn(self, history: History, seed: int, progress: Progress) -> TrainedGroup:
         """Train on a `history` of this group's tags alone."""
         with one_thread():
             return self.train(history, seed, progress)[1]
 
-    def train(self, history: History, seed: int, progress: Progress) -> tuple[Forecaster, Learned]:
+    def train(self, history: History, seed: int, progress: Progress) -> tuple[Forecaster, TrainedGroup]:
         settings = self.settings
         rng, generator = seeded(seed, *self.tags)
         sharpness = self.sharpness(history)
@@ -80,12 +80,12 @@ class Group:
         rate = rate_of(settings.half_life)  # Eq. 10
         evidence = evidence_of(np.abs(last[:: self.decimate]) / typical, settings)
         highest = lfilter([rate], [1, rate - 1], evidence, axis=0).max(axis=0).astype(np.float32)  # Eq. 11
-        return model, Learned(self.lower(model, typical, sharpness), typical, highest, facts)
+        return model, TrainedGroup(self.lower(model, typical, sharpness), typical, highest, facts)
 
-    def sketch(self, seed: int) -> Learned:
+    def sketch(self, seed: int) -> TrainedGroup:
         """An untrained member of the right size."""
         ones = np.ones(len(self.tags), np.float32)
-        return Learned(self.lower(self.forecaster(seeded(seed)[1]), ones, tuple(ones.tolist())), ones, ones)
+        return TrainedGroup(self.lower(self.forecaster(seeded(seed)[1]), ones, tuple(ones.tolist())), ones, ones)
 
     @property
     def taps(self) -> tuple[float, ...]:

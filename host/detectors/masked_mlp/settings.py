@@ -4,8 +4,8 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from edge.pipeline import MAX_TAPS
-from host.detectors.descent import DescentSettings
+from edge.pack.pipeline import MAX_TAPS
+from host.detectors.parts.descent import DescentSettings
 
 
 class MaskedMlpSettings(DescentSettings):

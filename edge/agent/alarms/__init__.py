@@ -1,0 +1,1 @@
+"""The alarms that operators see: their life, and what raises them."""

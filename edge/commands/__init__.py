@@ -1,0 +1,1 @@
+"""`edge-agent` and its subcommands, which only parse and print."""

@@ -1,0 +1,1 @@
+"""Reaching servers: addresses, TLS, retries and the MQTT link."""

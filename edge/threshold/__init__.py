@@ -1,0 +1,1 @@
+"""From scores to alarms: SPOT, delays and deadbands."""

@@ -1,0 +1,1 @@
+"""Yardsticks that every other detector must beat."""

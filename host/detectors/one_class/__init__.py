@@ -1,0 +1,1 @@
+"""The one-class paper's five base detectors, which its ensemble combines."""

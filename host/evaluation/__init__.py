@@ -1,0 +1,1 @@
+"""Judging a history before training, and a model after it."""

@@ -1,0 +1,1 @@
+"""From held-out scores and the false alarm dial to limits."""

@@ -1,0 +1,185 @@
+"""From held-out scores and a number of false alarms per day to SPOT's starting state and the alarm's settings."""
+
+from dataclasses import dataclass, replace
+from math import sqrt
+from statistics import NormalDist
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d
+
+from edge.errors import InputError
+from edge.threshold.alarm import AlarmSettings
+from edge.threshold.spot import Spot, SpotSettings, SpotState, tail_excess
+from host.data.history import Floats
+from host.data.table import DAY
+from host.threshold.options import AlarmOptions
+
+DEFAULT_RATE = 1 / 2000  # false alarms per sample, unless one a day is rarer
+HIGHEST_RATE = 1 / 50
+PEAK_SHARE = 0.02  # of the observations, when there are plenty
+WANTED_PEAKS = 40
+CAPACITY = 256
+FEWEST_SCORES = 20
+ON_DELAY, OFF_DELAY = 2, 2
+SATURATION = 8.0  # of smoothed standard scores
+_HIGHEST_START, _HIGHEST_CEILING = 0.85, 0.93  # as shares of it: a saturated score must always alarm
+# How far SPOT may lower and raise the threshold, as shares of its height above the level.
+_FALL, _STANDARD_FALL, _STANDARD_RISE = 0.4, 0.15, 0.5
+_RAREST = 20  # other scores' ceiling is where the first tail would give this many times fewer false alarms
+_SHORTEST_SPAN = 16  # samples, so that one excursion under the threshold makes a few peaks and not dozens
+_DEADBAND = 0.45  # of the way from a usual score to the threshold
+_FARTHEST_PEAK = 15  # times the median peak; an exponential tail passes that once in 30,000 peaks
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The threshold and the alarm that go with a model's scores."""
+
+    spot: SpotSettings
+    spot_state: SpotState
+    alarm: AlarmSettings
+    notes: tuple[str, ...] = ()
+
+    @property
+    def fixed(self) -> bool:
+        """Whether the threshold is the method's own limit, which SPOT does not move."""
+        return self.spot.floor == self.spot.ceiling
+
+
+def false_alarm_rate(options: AlarmOptions, period: float) -> float:
+    """The budget in false alarms per sample."""
+    if options.false_alarms_per_day is None:
+        return min(DEFAULT_RATE, period / DAY) if period else DEFAULT_RATE
+    if not period:
+        raise InputError("alarm.false_alarms_per_day needs a sample period, and the data has no times. Give --period.")
+    rate = options.false_alarms_per_day * period / DAY
+    if rate > HIGHEST_RATE:
+        most = HIGHEST_RATE * DAY / period
+        raise InputError(f"alarm.false_alarms_per_day can be at most {most:.3g} at one sample every {period:g} s.")
+    return rate
+
+
+def describe_rate(rate: float, period: float) -> str:
+    """A rate per sample in the user's words."""
+    if not period:
+        return f"one false alarm per {1 / rate:,.0f} samples"
+    per_day = rate * DAY / period
+    if abs(per_day - 1) < 0.005:
+        return "one false alarm a day"
+    return f"{per_day:.3g} false alarms a day" if per_day > 1 else f"one false alarm in {1 / per_day:,.3g} days"
+
+
+@dataclass(frozen=True)
+class Tail:
+    """A generalized Pareto tail above `level`, which `share` of the observations pass."""
+
+    level: float
+    share: float
+    shape: float
+    scale: float
+    peaks: float  # the independent peaks that it was fitted to
+
+    def limit(self, risk: float) -> float:
+        return self.level + tail_excess(self.shape, self.scale, risk / self.share)
+
+    def through(self, limit: float, risk: float) -> "Tail":
+        """The same tail, stretched so that `risk` gives `limit`."""
+        level = min(self.level, 0.9 * limit)
+        return replace(self, level=level, scale=(limit - level) / tail_excess(self.shape, 1.0, risk / self.share))
+
+
+def fit_tail(observations: NDArray[np.float64], risk: float, independent: float) -> Tail:
+    """The tail of `observations`, which are worth `independent` independent ones.
+
+    The fewer they are, the lower the level, the nearer the tail is held to an exponential, and the wider the margin.
+    """
+    share = min(max(PEAK_SHARE, WANTED_PEAKS / independent, 4 * risk), 0.5)
+    level = float(np.quantile(observations, 1 - share))
+    peaks = share * independent
+    excess = observations[observations > level] - level
+    if len(excess) < 2:  # ties, or scores that never move
+        excess = np.full(2, max(float(observations.std()), 1e-3 * abs(level), 1e-3))
+    sample = np.quantile(excess, (np.arange(CAPACITY) + 0.5) / CAPACITY)
+    # A few events in the history, which may well be faults that nobody labelled, must not set the limit.
+    sample = np.minimum(sample, _FARTHEST_PEAK * np.median(sample))
+    shape, _ = Spot(SpotSettings(level, risk, level, level), SpotState(level, CAPACITY, tuple(sample))).fit()
+    shape *= peaks / (peaks + 200)
+    return Tail(level, share, shape, float(sample.mean()) * (1 - shape) * (1 + 1 / sqrt(peaks)), peaks)
+
+
+def start_spot(tail: Tail, risk: float, standard: bool = False) -> tuple[SpotSettings, SpotState]:
+    """SPOT whose ring holds the quantiles of `tail`, which live peaks then replace.
+
+    A threshold for `standard` scores rests on more than the tail, and gets less room to move.
+    """
+    threshold = tail.limit(risk)
+    reach = threshold - tail.level
+    count = int(np.clip(tail.peaks, CAPACITY // 2, CAPACITY))
+    order = np.argsort(np.arange(count) * 0.618034 % 1)  # so that the oldest peaks are a fair sample
+    ring = np.array([tail_excess(tail.shape, tail.scale, (i + 0.5) / count) for i in order], np.float32)
+    if standard:
+        fall, ceiling = _STANDARD_FALL, min(threshold + _STANDARD_RISE * reach, _HIGHEST_CEILING * SATURATION)
+    else:
+        fall, ceiling = _FALL, min(threshold + reach, tail.limit(risk / _RAREST))
+    settings = SpotSettings(tail.level, risk, threshold - fall * reach, ceiling, CAPACITY)
+    return settings, SpotState(threshold, count / tail.share, tuple(ring.tolist()))
+
+
+def calibrate(
+    scores: Floats, options: AlarmOptions, period: float, memory: int, limit: float | None = None, tests: int = 0
+) -> Calibration:
+    """Calibrate on `scores` of normal rows that the model did not see, NaN elsewhere.
+
+    `memory` is how many consecutive scores move together. A `limit` is the method's own: it stays fixed, and has no
+    delays unless `options` ask for them. If `tests` is above 0, the score is the highest of that many standard scores
+    and saturates at SATURATION: theory then gives a threshold, which the history raises as far as it can be believed.
+    """
+    if limit is not None:
+        off_delay = options.off_delay or 1
+        return Calibration(
+            SpotSettings(limit, 0.5, limit, limit, capacity=2),
+            SpotState(limit, 2.0, (0.0, 0.0)),
+            AlarmSettings(options.on_delay or 1, off_delay, off_delay, options.deadband or 0.0),
+        )
+    rate = false_alarm_rate(options, period)
+    off_delay = options.off_delay or OFF_DELAY
+    span = int(min(max(2 * memory, _SHORTEST_SPAN), HIGHEST_RATE / rate))
+    alarm = AlarmSettings(options.on_delay or ON_DELAY, off_delay, 16 * off_delay, span=span, settle=2 * memory)
+    sustained = _sustained(scores, alarm.on_delay)
+    if len(sustained) < FEWEST_SCORES:
+        raise InputError(
+            f"only {len(sustained)} held-out rows have a score, and {FEWEST_SCORES} are needed. Add history."
+        )
+
+    risk, expected = rate * span, rate * len(sustained)
+    maxima = maximum_filter1d(sustained, min(span, len(sustained) // 4))
+    tail = fit_tail(maxima, risk, max(len(sustained) / span, 4))
+    notes = []
+    if expected < 1:
+        notes.append(
+            f"{len(sustained):,} held-out rows are too few to confirm {describe_rate(rate, period)}: that takes "
+            f"{1 / rate:,.0f}. The threshold is extrapolated, and SPOT corrects it as it runs."
+        )
+    if tests:
+        theory = -NormalDist().inv_cdf(rate / tests)
+        threshold = theory + max(tail.limit(risk) - theory, 0) * expected / (expected + 1)
+        if threshold > _HIGHEST_START * SATURATION:
+            notes.append(
+                f"the history holds more upsets than {describe_rate(rate, period)} allows, and the threshold is at its "
+                "highest. Label them, or expect more alarms than that."
+            )
+        tail = tail.through(min(threshold, _HIGHEST_START * SATURATION), risk)
+    spot, state = start_spot(tail, risk, standard=tests > 0)
+    way = max(state.threshold - float(np.median(sustained)), 0)
+    deadband = _DEADBAND * way if options.deadband is None else options.deadband
+    return Calibration(spot, state, replace(alarm, deadband=deadband), tuple(notes))
+
+
+def _sustained(scores: Floats, on_delay: int) -> NDArray[np.float64]:
+    """The level that each run of `on_delay` scores stays above: what the alarm compares with the threshold."""
+    if len(scores) < on_delay:
+        return np.empty(0)
+    lowest: NDArray[np.float64] = sliding_window_view(scores, on_delay).min(axis=1).astype(np.float64)
+    return lowest[np.isfinite(lowest)]

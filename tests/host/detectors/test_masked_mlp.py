@@ -1,0 +1,144 @@
+import pickle
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+
+from edge.errors import InputError
+from host.data.history import make_history
+from host.detectors.base import no_progress
+from host.detectors.masked_mlp import MaskedMlp, MaskedMlpSettings
+from host.detectors.masked_mlp.forecaster import Forecaster
+from host.detectors.masked_mlp.group import denoise, evidence_of
+from host.detectors.parts.descent import Windows
+from host.detectors.parts.sampling import thin
+from host.model import trace_table
+from tests.plants import small_plant, train_one, with_step
+
+STAGED = ("FIT101", "LIT101", "FIT201", "LIT201", "FIT301", "LIT301")
+
+
+def staged(rows=600, seed=0):
+    return replace(small_plant(rows, seed=seed), tags=STAGED)
+
+
+@cache
+def staged_run(limit="spot"):
+    return train_one("masked-mlp", staged(), limit=limit, epochs=6)
+
+
+def test_the_filter_follows_equations_2_to_7():
+    history = make_history(small_plant(80, tags=2))
+    settings = MaskedMlpSettings(filter_reach=9, filter_range=0.2)
+    group = MaskedMlp(settings).plan(history)[0]["all"]
+    filtered = group.span.unit(denoise(history.values, group.taps, group.sharpness(history)))
+    unit, back = group.span.unit(history.values), np.array([0, 1, 3, 7, 15, 31])
+    for row in range(80):
+        taps = unit[np.maximum(row - back, 0), 1]
+        near, alike = np.exp(-(back**2) / (2 * 9**2)), np.exp(-((taps - taps[0]) ** 2) / (2 * 0.2**2))
+        weights = near / near.sum() * alike / alike.sum()
+        assert filtered[row, 1] == pytest.approx(taps @ weights / weights.sum(), abs=1e-5)
+
+
+def test_the_default_filter_removes_noise_and_keeps_a_step():
+    table = small_plant(400, tags=1)
+    clean = np.repeat([0.0, 1.0], 200)
+    table.values[:, 0] = clean + 0.02 * np.random.default_rng(0).normal(size=400)
+    history = make_history(table)
+    group, tag = MaskedMlp().plan(history)[0]["all"], history.tags[0]
+    error = denoise(history.values, group.taps, group.sharpness(history))[:, 0] * tag.scale + tag.centre - clean
+    assert error.std() < 0.8 * (table.values[:, 0] - clean).std()
+    assert np.abs(error[200:203]).max() < 0.06
+
+
+def test_training_hides_random_patches_behind_a_token_that_learns():
+    model = Forecaster(MaskedMlpSettings(window=20, patch=2, mask_rate=0.7), tags=3, embedding=8, width=8)
+    generator = torch.Generator().manual_seed(0)
+    mask = model.mask(2000, generator)
+    assert (mask.sum(1) == 7).all()
+    np.testing.assert_allclose(mask.float().mean(0), 0.7, atol=0.05)
+    model(torch.ones(4, 20, 3), generator).sum().backward()
+    assert model.token.grad.abs().min() > 0
+
+
+def test_evidence_is_a_power_up_to_the_knee_and_a_logarithm_beyond():
+    evidence = evidence_of(np.array([0.5, 2.0, 2 * np.e]), MaskedMlpSettings(knee=2, power=3))
+    np.testing.assert_allclose(evidence, [0.125, 8, 8 + 24])
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"mask_rate": 0, "filter_taps": 1}, {"decimate": 3, "horizon": 4, "mask_rate": 0.7, "knee": 1000, "power": 2}],
+)
+def test_the_pipeline_equals_the_torch_model(changes):
+    table = small_plant(400)
+    history = make_history(table)
+    detector = MaskedMlp(MaskedMlpSettings(epochs=2, **changes))
+    settings, group = detector.settings, detector.plan(history)[0]["all"]
+    model, learned = group.train(history, 0, no_progress)
+    trace = trace_table(detector.assemble(history, [learned]).model, history.tags, table)
+
+    step, length = group.decimate, settings.window + settings.horizon
+    rows = group.span.unit(denoise(history.values, group.taps, group.sharpness(history)))[step - 1 :: step]
+    hidden = settings.hidden_patches * settings.patch
+    rows = np.pad(rows, ((hidden, 0), (0, 0)))  # the pipeline does not wait for rows that its mask hides
+    windows = Windows(rows, np.arange(length - 1, len(rows)), np.arange(1 - length, 1))
+    forecast = windows.map(lambda batch: model(batch[:, : settings.window])[:, -1])
+    errors = np.abs(rows[length - 1 :] - forecast) * group.span.width / learned.typical
+    beta, smoothed, scores = 0.5 ** (1 / settings.half_life), 0, []
+    for evidence in evidence_of(errors, settings):
+        smoothed = (1 - beta) * evidence + beta * smoothed
+        scores.append((smoothed / (settings.limit_gain * learned.highest + settings.limit_offset)).max())
+
+    scored = np.flatnonzero(np.isfinite(trace.score))[::step]
+    np.testing.assert_allclose(trace.score[scored], scores, rtol=1e-3, atol=1e-5)
+    expected = np.clip(forecast * group.span.width + group.span.middle, history.values.min(0), history.values.max(0))
+    np.testing.assert_allclose(trace.expected[scored], expected, atol=1e-4)
+
+
+def test_each_group_is_a_small_job_and_a_member():
+    history = make_history(staged(5000))
+    jobs = MaskedMlp(MaskedMlpSettings(rows=1000)).jobs(history)
+    assert [len(pickle.dumps(job)) < history.values.nbytes / 4 for job in jobs] == [True, True]
+    assert [member.tags for member in staged_run().pick().model.scorer.members] == [(0, 1, 2, 3), (2, 3, 4, 5)]
+    assert len(MaskedMlp(MaskedMlpSettings(grouped=False)).jobs(history)) == 1
+    groups, _ = MaskedMlp().plan(replace(history, stages={"flows": ("FIT*",)}))
+    assert {name: group.tags for name, group in groups.items()} == {"flows": (0, 2, 4), "other": (1, 3, 5)}
+
+
+@pytest.mark.parametrize("limit", ["spot", "per-tag"])
+@pytest.mark.parametrize("tag", [0, 3, 5])
+def test_a_fault_in_any_group_is_named_and_then_forgotten(limit, tag):
+    table = with_step(staged(seed=1), tag, 300, 340, 1e4)
+    scored = staged_run(limit).pick().model.score(table)
+    assert scored.alarm[305:340].all() and not scored.alarm[400:].any()
+    assert (scored.trace.blame[305:340].argmax(axis=1) == tag).all()
+    normal = staged().values[:, tag]
+    assert (np.abs(scored.expected(tag)[305:340] - normal.mean()) < np.ptp(normal)).all()
+    assert (scored.threshold == 1).all() == (limit == "per-tag")
+
+
+def test_a_missing_tag_is_guessed_and_not_blamed():
+    table = staged(seed=1)
+    table.values[200:, 2] = np.nan
+    scored = staged_run().pick().model.score(table)
+    assert not scored.alarm.any() and not scored.trace.blame[200:, 2].any()
+
+
+def test_only_a_fast_and_long_history_is_down_sampled():
+    history = make_history(small_plant(600, tags=2))
+    long = replace(history, values=np.tile(history.values, (200, 1)), stretches=((0, 120_000),))
+    steps = [MaskedMlp().plan(h)[0]["all"].decimate for h in (history, long, replace(long, period=60.0))]
+    assert steps == [1, 5, 1]
+    assert len(thin(long, 10_000, 45)) == pytest.approx(10_000, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [({"patch": 3}, "times patch"), ({"window": 700, "patch": 70}, "needs")],
+)
+def test_unusable_settings_are_explained(settings, message):
+    with pytest.raises(InputError, match=message):
+        train_one("masked-mlp", staged(), **settings)
