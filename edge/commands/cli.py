@@ -66,6 +66,8 @@ def _parser(prog: str) -> argparse.ArgumentParser:
         subparser.add_argument("id", nargs="?", metavar="ALARM", help="its id (default: every standing alarm)")
         if name == "shelve":
             subparser.add_argument("--minutes", type=float, default=60, metavar="N", help="how long (default: 60)")
+    accept = command("accept", "say that what an alarm shows is normal", _send, *running)
+    accept.add_argument("id", metavar="ALARM", help="its id")
     rebaseline = command("rebaseline", "accept the process as it now runs as normal", _send, *running)
     rebaseline.add_argument("--samples", type=int, metavar="N", help="samples to learn from (default: 300)")
     return parser

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+from edge.config.alarm import AlarmConfig
 from edge.config.broker import BrokerConfig
 from edge.config.data import DataConfig, StoppedConfig
 from edge.config.section import Section
@@ -27,6 +28,7 @@ class Config(Section):
     engine: str | None = None
     source: SourceConfig
     broker: BrokerConfig
+    alarm: AlarmConfig
     data: DataConfig
     stopped: StoppedConfig
     metrics: MetricsConfig
