@@ -10,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 LAYERS = ["configs", "edge", "host", "export", "firmware_sim"]
-EDGE_EXTRAS = {"numpy", "pymodbus", "asyncua", "cryptography", "onnxruntime", "ai_edge_litert", "tflite_runtime"}
+EDGE_EXTRAS = {"pymodbus", "serial", "asyncua", "cryptography", "onnxruntime", "ai_edge_litert", "tflite_runtime"}
 
 
 def imports(package):
@@ -76,4 +76,4 @@ def test_the_lower_folder_does_not_know_the_higher(folder, never):
 
 def test_the_edge_imports_nothing_heavy():
     used = {name.split(".")[0] for _, name in imports("edge")}
-    assert used - sys.stdlib_module_names - EDGE_EXTRAS == {"edge", "configs", "paho"}
+    assert used - sys.stdlib_module_names - EDGE_EXTRAS == {"edge", "configs", "paho", "numpy"}
