@@ -45,6 +45,15 @@ class Table:
         naive: list[datetime] = self.times.astype("datetime64[us]").tolist()
         return [time.replace(tzinfo=UTC) for time in naive] if self.utc else naive
 
+    def lost(self) -> NDArray[np.int64]:
+        """How many samples were lost just before each row, within its stretch: `lost_periods` for a whole column."""
+        lost = np.zeros(len(self), np.int64)
+        if self.times is not None and self.period > 0 and len(self) > 1:
+            seconds = np.diff(self.times) / np.timedelta64(1, "s")
+            lost[1:] = np.maximum((seconds / self.period + 0.5).astype(np.int64) - 1, 0)
+            lost[list(self.starts)] = 0
+        return lost
+
     def rows(self, start: int, stop: int | None = None) -> "Table":
         """The rows from `start` up to `stop`."""
         span = range(len(self))[start:stop]
