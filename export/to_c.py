@@ -2,6 +2,7 @@
 
 import re
 import struct
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from edge.pack.cost import arena_bytes, state_bytes
 CORE = Path(edge.__file__).parent / "core"
 _EXAMPLE = Path(__file__).parent / "example.c"
 _WORDS_A_LINE = 8
+_LAST_LATIN = "\u024f"
 
 
 def write_c(pack: Pack, folder: Path) -> None:
@@ -24,7 +26,7 @@ def write_c(pack: Pack, folder: Path) -> None:
     content = encode_for_core(pack)
     files = {path.name: path.read_bytes() for path in sorted(CORE.glob("*.[ch]"))}
     files["example/main.c"] = _EXAMPLE.read_bytes()
-    files["plantwatch_model.h"] = _header(pack, len(content)).encode("ascii")
+    files["plantwatch_model.h"] = _header(pack, len(content)).encode()
     files["plantwatch_model.c"] = _source(content).encode("ascii")
     (folder / "example").mkdir(parents=True, exist_ok=True)
     for name, text in files.items():
@@ -32,16 +34,37 @@ def write_c(pack: Pack, folder: Path) -> None:
 
 
 def tag_identifiers(names: Sequence[str]) -> list[str]:
-    """A C name for each tag. Tags that would share one all get their number added, so that none passes for another."""
-    plain = [re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_").upper() for name in names]
-    # Only these have a double underscore, so they cannot clash with a plain one.
-    return [f"PW_TAG_{word}" + ("" if word and plain.count(word) == 1 else f"__{i}") for i, word in enumerate(plain)]
+    """A C name for each tag, whatever its place. Where ASCII would not tell it from another, its CRC-32 is added."""
+    words = _words(names)
+    # Only the latter have a double underscore, so they cannot clash with a plain one.
+    return [
+        f"PW_TAG_{word}"
+        if word and words.count(word) == 1 and not any(c.isalpha() and c > _LAST_LATIN for c in name)
+        else f"PW_TAG_{word}__X{zlib.crc32(name.encode()):08X}"
+        for name, word in zip(names, words, strict=True)
+    ]
+
+
+def _words(names: Sequence[str]) -> list[str]:
+    return [re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_").upper() for name in names]
+
+
+def _tag_lines(names: Sequence[str]) -> tuple[str, str]:
+    """The lines of the enum, and those that keep firmware compiling which names a tag by its place."""
+    members, aliases, words = [], [], _words(names)
+    for i, (name, word, identifier) in enumerate(zip(names, words, tag_identifiers(names), strict=True)):
+        members.append(f"    {identifier} = {i},")
+        if "__" in identifier:
+            members[-1] += " /* " + re.sub(r"[^\w .,()-]", "_", name) + " */"
+            aliases.append(f"#define PW_TAG_{word}{'' if word and words.count(word) == 1 else f'__{i}'} {identifier}\n")
+    heading = "\n/* Older spellings. Avoid them: after retraining they may mean another tag. */\n" if aliases else ""
+    return "\n".join(members), heading + "".join(aliases)
 
 
 def _header(pack: Pack, size: int) -> str:
-    tags = "\n".join(f"    {name} = {i}," for i, name in enumerate(tag_identifiers(pack.pipeline.names)))
+    tags, aliases = _tag_lines(pack.pipeline.names)
     return f"""\
-/* Written by python -m export.pack. Compile every .c file in this folder; example/main.c shows the calls. */
+/* Written by plantwatch pack. Compile every .c file in this folder; example/main.c shows the calls. */
 #ifndef PLANTWATCH_MODEL_H
 #define PLANTWATCH_MODEL_H
 
@@ -58,7 +81,7 @@ def _header(pack: Pack, size: int) -> str:
 enum {{
 {tags}
 }};
-
+{aliases}
 #ifdef __cplusplus
 extern "C" {{
 #endif
@@ -77,7 +100,7 @@ def _source(content: bytes) -> str:
     words = [f"0x{word:08X}," for (word,) in struct.iter_unpack("<I", content)]
     lines = "\n".join("    " + " ".join(words[i : i + _WORDS_A_LINE]) for i in range(0, len(words), _WORDS_A_LINE))
     return f"""\
-/* Written by python -m export.pack: the pack, as words so that it is aligned. */
+/* Written by plantwatch pack: the pack, as words so that it is aligned. */
 #include "plantwatch_model.h"
 
 const uint32_t pw_model_pack[PW_MODEL_PACK_BYTES / 4] = {{

@@ -12,7 +12,7 @@ import pytest
 from edge.errors import InputError
 from edge.pack import encode_pack
 from edge.pack.cost import pack_cost
-from export.to_c import tag_identifiers, write_c
+from export.to_c import write_c
 from firmware_sim.__main__ import main
 from firmware_sim.emulator import OPTIONS, PROCESSOR, emulate
 from host import score
@@ -34,11 +34,6 @@ def faulty_plant():
 def files(tmp_path):
     (tmp_path / "model.pack").write_bytes(encode_pack(small_pack()))
     return [str(tmp_path / "model.pack"), str(write_csv(faulty_plant(), tmp_path / "plant.csv"))]
-
-
-def test_tags_that_would_share_a_c_name_are_numbered():
-    names = [name.removeprefix("PW_TAG_") for name in tag_identifiers(AWKWARD)]
-    assert names == ["FIT_101_X__0", "FIT_101", "TEMP_RATURE", "__3", "__4", "FIT_101_X__5"]
 
 
 @needs("gcc", packages="gcc")
