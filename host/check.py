@@ -25,8 +25,6 @@ def main(argv: list[str] | None = None, prog: str = "python -m host.check") -> i
 def _check(args: Namespace) -> None:
     table = read_table(args.files, ReadOptions.parse(reading_flags(args)))
     print_notes(table.notes)
-    if hasattr(sys.stdout, "reconfigure"):  # a file for the agent is UTF-8, whatever the terminal's code page
-        sys.stdout.reconfigure(**{"encoding": "utf-8"} if args.csv else {"errors": "backslashreplace"})
     if args.csv:
         write_csv(table, sys.stdout)
     else:

@@ -5,7 +5,7 @@ from argparse import RawDescriptionHelpFormatter
 from collections.abc import Sequence
 from importlib import import_module
 
-from edge.errors import run_command
+from edge.errors import report, run_command
 from edge.usage import Parser
 
 # Installed as a script, this never looks in the working folder, where a user's own export.py may lie.
@@ -22,13 +22,16 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
-
-    def body() -> int:
-        name = _parser().parse_args(words[:1]).command
-        code: int = import_module(COMMANDS[name][0]).main(words[1:], f"plantwatch {name}")
-        return code
-
-    return run_command(body)
+    if not words or words[0] not in COMMANDS:
+        return run_command(lambda: _parser().parse_args(words[:1]).command)  # the help, the version or an error
+    try:
+        command = import_module(COMMANDS[words[0]][0])
+    except ImportError as error:
+        if (ending := report(error)) is None:
+            raise
+        return ending
+    code: int = command.main(words[1:], f"plantwatch {words[0]}")
+    return code
 
 
 def _parser() -> Parser:
