@@ -1,6 +1,7 @@
 """Writing a file so that a power cut leaves the old content or the new, never a mix."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 
@@ -16,7 +17,8 @@ def write_atomically(path: Path, content: bytes) -> None:
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error  # the draft's name means nothing to a user
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
     sync_folder(path.parent)
 
 

@@ -11,6 +11,7 @@ from edge.errors import InputError
 from edge.text import Payload, decode, encode
 
 STATUS = b"status"
+HAS_SOCKETS = hasattr(socket, "AF_UNIX")  # Windows has none
 _NAME = "control"
 _LONGEST_PATH = 100  # the kernel's limit on a socket's path, with a margin
 _TIMEOUT = 60.0
@@ -39,15 +40,26 @@ class ControlServer:
             with _address(folder) as address:
                 self._socket.bind(address)
             self._path.chmod(0o600)
+            self._file = self._path.stat()
         except OSError:
             self._socket.close()
             raise
         self._socket.listen()
         Thread(target=self._serve, name="control", daemon=True).start()
 
+    @property
+    def reachable(self) -> bool:
+        """Whether the socket's file is still there."""
+        try:
+            return os.path.samestat(self._file, self._path.stat())
+        except OSError:
+            return False
+
     def close(self) -> None:
         with suppress(OSError):
-            self._path.unlink()
+            if self.reachable:
+                self._path.unlink()
+        with suppress(OSError):
             self._socket.shutdown(socket.SHUT_RDWR)
         self._socket.close()
 
@@ -64,6 +76,8 @@ class ControlServer:
 
 def ask_agent(folder: Path, request: bytes) -> Payload:
     """Send `request` to the agent that holds `folder`, and return its answer."""
+    if not HAS_SOCKETS:
+        raise InputError("on this system the command line cannot reach an agent. Use its MQTT topics.")
     try:
         with socket.socket(socket.AF_UNIX) as connection, _address(folder) as address:
             connection.settimeout(_TIMEOUT)

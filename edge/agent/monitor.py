@@ -11,7 +11,7 @@ from edge.agent.alarms.quality import TagWatch
 from edge.agent.alarms.register import PROCESS, Alarms, tag_names
 from edge.agent.alarms.suspects import Suspects
 from edge.agent.baseline import DEFAULT_SAMPLES, lead_in, learn_baseline
-from edge.agent.state.store import Learned
+from edge.agent.state.learned import Learned
 from edge.config import Config
 from edge.config.data import StoppedConfig
 from edge.engines import Engine

@@ -4,21 +4,24 @@ import os
 import signal
 import socket
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from queue import Empty, SimpleQueue
 from time import monotonic, sleep
 from typing import TYPE_CHECKING
 
 from edge.agent.agent import Agent
-from edge.agent.control import STATUS, ControlServer
+from edge.agent.control import HAS_SOCKETS, STATUS, ControlServer
 from edge.agent.loaded import LoadedPack
 from edge.agent.monitor import wanted_tags
+from edge.agent.reload import reload_pack
+from edge.agent.reporter import Reporter
 from edge.agent.state.store import StateFolder
+from edge.agent.storage import MEND_SECONDS
 from edge.config import Config
 from edge.errors import InputError
-from edge.sources import open_source
-from edge.sources.inbox import Inbox
+from edge.sources import Source, open_source
+from edge.sources.inbox import Inbox, Sample
 from edge.text import Payload, log, warn
 
 if TYPE_CHECKING:
@@ -27,6 +30,7 @@ if TYPE_CHECKING:
 _TURN = 0.1  # seconds between looks at signals and timers
 _GATHER = 0.01  # seconds in which fast samples collect: waking for each one costs more than scoring it
 _FAREWELL = 3.0  # seconds that a clean stop waits for the broker
+_RELOAD = getattr(signal, "SIGHUP", None)  # Windows has none
 
 
 def notify_systemd(message: str) -> None:
@@ -43,13 +47,13 @@ class Service:
         self._inbox = Inbox()
         self._publisher: Publisher | None = None
         self._stopping = self._reloading = False
-        self._watchdog_due = 0.0
-        self._ignored_due = 0.0
+        self._control: ControlServer | None = None
+        self._watchdog_due = self._ignored_due = self._control_due = 0.0
 
     def run(self) -> None:
         """Watch until a replay ends, or until SIGTERM or SIGINT."""
         with ExitStack() as cleanup:
-            for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            for number in filter(None, (signal.SIGTERM, signal.SIGINT, _RELOAD)):
                 cleanup.callback(signal.signal, number, signal.signal(number, self._signalled))
             self._start(cleanup)
             notify_systemd("READY=1")
@@ -60,7 +64,7 @@ class Service:
             raise self._inbox.error
 
     def _signalled(self, number: int, _frame: object) -> None:
-        if number == signal.SIGHUP:
+        if number == _RELOAD:
             self._reloading = True
         else:
             self._stopping = True
@@ -69,7 +73,7 @@ class Service:
         """Check all that the user gave before anything is written."""
         config = self._config
         model = LoadedPack(config.pack, config.engine)
-        source = open_source(config, wanted_tags(model.pack, config), model.pack.period, self._inbox)
+        source = self._open_source(wanted_tags(model.pack, config), model.pack.period)
         if config.broker.url:
             from edge.agent.publisher import Publisher
 
@@ -81,12 +85,10 @@ class Service:
         folder = StateFolder(config.state_folder) if config.state or config.broker.url else None
         if folder:
             cleanup.callback(folder.close)
-        self._agent = agent = Agent(config, model, source, self._inbox, folder, self._publisher)
-        if folder:
-            try:
-                cleanup.callback(ControlServer(folder.path, self._answer).close)
-            except OSError as error:
-                warn(f"the command line cannot reach this agent: no socket in {folder.path} ({error.strerror}).")
+        self._agent = agent = Agent(config, model, source, self._inbox, folder, self._told)
+        self._reporter = Reporter(agent, self._publisher)
+        cleanup.callback(self._close_control)
+        self._keep_control()
         log(
             f"{config.device} watches {source.name} with model {model.pack.model_id} "
             f"({len(model.pack.pipeline.tags)} tags) on the {model.engine.name} engine; "
@@ -96,9 +98,42 @@ class Service:
             warn("the C core is not built, so the agent uses the NumPy engine. Install a C compiler and reinstall.")
         cleanup.callback(self._finish)
         agent.tick()
+        self._reporter.tick()
         if self._publisher:
             self._publisher.serve(agent.outbox)
         source.start()
+
+    def _open_source(self, tags: Sequence[str], period: float) -> Source:
+        return open_source(self._config, tags, period, self._inbox)
+
+    def _keep_control(self) -> None:
+        """Open the command line's socket, and again if the folder was made anew or has become writable."""
+        folder, first = self._agent.storage.folder, not self._control_due
+        if not folder or not HAS_SOCKETS or monotonic() < self._control_due:
+            return
+        self._control_due = monotonic() + MEND_SECONDS
+        if not folder.holds("lock") or (self._control and self._control.reachable):
+            return
+        self._close_control()
+        try:
+            self._control = ControlServer(folder.path, self._answer)
+        except OSError as error:
+            if first:
+                warn(f"the command line cannot reach this agent: no socket in {folder.path} ({error.strerror}).")
+
+    def _close_control(self) -> None:
+        if self._control:
+            self._control.close()
+            self._control = None
+
+    def _take(self, sample: Sample) -> None:
+        self._agent.take(sample)
+        self._reporter.sampled(sample)
+
+    def _told(self, event: Payload) -> None:
+        if self._publisher:
+            self._publisher.wake()
+            log(f"event {event['seq']}: {event['id']} {event['event']}. {event['text']}")
 
     def _watch(self) -> None:
         agent, inbox = self._agent, self._inbox
@@ -108,7 +143,7 @@ class Service:
             inbox.wait(_TURN, for_samples=not self._backed_up())
             until = monotonic() + _TURN
             while not self._backed_up() and monotonic() < until and (sample := inbox.take()):
-                agent.take(sample)
+                self._take(sample)
                 self._print_events()
             self._turn()
             if not inbox and not agent.replay:
@@ -122,9 +157,11 @@ class Service:
     def _turn(self) -> None:
         if self._reloading:
             self._reloading = False
-            self._agent.reload()
+            self._reporter.reloaded(reload_pack(self._agent, self._open_source))
         self._inbox.run_tasks()
         self._agent.tick()
+        self._reporter.tick()
+        self._keep_control()
         self._print_events()
         if (now := monotonic()) >= self._watchdog_due:
             self._watchdog_due = now + 1
@@ -158,15 +195,15 @@ class Service:
         notify_systemd("STOPPING=1")
         agent.source.stop()
         while self._stopping and not agent.replay and (sample := self._inbox.take()):
-            agent.take(sample)
+            self._take(sample)
         agent.save()
         agent.outbox.mend()
         self._print_events()
         if not publisher:
             return
-        publisher.retain("state", agent.state())
+        publisher.retain("state", self._reporter.state())
         for status in ("up", "down"):
-            publisher.retain("health", agent.health(status))
+            publisher.retain("health", self._reporter.health(status))
             publisher.settle(_FAREWELL)
         publisher.stop()
         if agent.outbox:
@@ -188,7 +225,7 @@ class Service:
     def _answer(self, request: bytes) -> Payload:
         """Have the main thread answer a local request. For other threads."""
         if request == STATUS:
-            return self._on_main_thread(lambda: {"health": self._agent.health(), "state": self._agent.state()})
+            return self._on_main_thread(lambda: {"health": self._reporter.health(), "state": self._reporter.state()})
         return self._on_main_thread(lambda: {"outcome": self._agent.command(request)})
 
     def _on_main_thread(self, work: Callable[[], Payload]) -> Payload:

@@ -42,10 +42,12 @@ class Link(Reconnecting):
     """Subclasses fill in the hooks, which all run on the link's thread."""
 
     will: tuple[str, bytes] | None = None
+    session_seconds = 0  # how long the broker keeps our subscriptions, and their messages, while we are away
 
     def __init__(self, endpoint: Endpoint, role: str, client_id: str) -> None:
         self.address = parse_address(endpoint, role, PORTS)
         super().__init__(f"the {role} {self.address}")
+        self.version: str | None = None  # of MQTT, on the latest connection
         self._role, self._client_id = role, client_id
         self._password = read_password(endpoint, role, self.address)
         self._tls = make_context(endpoint, role, self.address)
@@ -57,6 +59,9 @@ class Link(Reconnecting):
 
     def on_connect(self, client: Client) -> None:
         """The broker has let us in."""
+
+    def on_disconnect(self) -> None:
+        """The connection has ended, and whatever was published meanwhile will never come."""
 
     def on_message(self, message: Message) -> None:
         """A message for one of our subscriptions."""
@@ -72,13 +77,13 @@ class Link(Reconnecting):
         """Whether to leave with a DISCONNECT. If not, the broker publishes the will."""
         return True
 
-    def subscribe(self, client: Client, topic: str, *, mark_retained: bool = False) -> None:
+    def subscribe(self, client: Client, topic: str, *, mark_retained: bool = False, qos: int = 1) -> None:
         """With `mark_retained`, MQTT 5 flags a retained message even when it is passed on at once."""
         self._unanswered += 1
         if client.protocol == MQTTv5:
-            client.subscribe(topic, options=SubscribeOptions(qos=1, retainAsPublished=mark_retained))
+            client.subscribe(topic, options=SubscribeOptions(qos=qos, retainAsPublished=mark_retained))
         else:
-            client.subscribe(topic, qos=1)
+            client.subscribe(topic, qos=qos)
 
     def wake(self) -> None:
         """Have `on_turn` called soon. For any thread."""
@@ -103,12 +108,15 @@ class Link(Reconnecting):
     def _converse(self, protocol: MQTTProtocolVersion) -> None:
         self._reason, self._socket_error, self._unanswered = None, "", 0
         client = self._new_client(protocol)
-        properties = None
+        options: dict[str, Any] = {}
         if protocol == MQTTv5:
             properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
             properties.MaximumPacketSize = LARGEST_PACKET
+            if self.session_seconds:
+                properties.SessionExpiryInterval = self.session_seconds
+            options = {"properties": properties, "clean_start": not self.session_seconds}
         try:
-            client.connect(self.address.host, self.address.port, KEEPALIVE, properties=properties)
+            client.connect(self.address.host, self.address.port, KEEPALIVE, **options)
             self._exchange(client)
         except ssl.SSLCertVerificationError as error:
             raise Refused(explain_verification(error, self._role)) from None
@@ -117,6 +125,8 @@ class Link(Reconnecting):
         finally:
             if connection := client.socket():
                 connection.close()
+            if self.connected:
+                self.on_disconnect()
 
     def _exchange(self, client: Client) -> None:
         deadline = monotonic() + _ANSWER_SECONDS[client.protocol]
@@ -141,7 +151,10 @@ class Link(Reconnecting):
             client.disconnect()
 
     def _new_client(self, protocol: MQTTProtocolVersion) -> Client:
-        client = Client(CallbackAPIVersion.VERSION2, self._client_id, protocol=protocol, reconnect_on_failure=False)
+        clean = None if protocol == MQTTv5 else not self.session_seconds
+        client = Client(
+            CallbackAPIVersion.VERSION2, self._client_id, clean, protocol=protocol, reconnect_on_failure=False
+        )
         if self.address.username:
             client.username_pw_set(self.address.username, self._password)
         if self._tls:
@@ -168,6 +181,7 @@ class Link(Reconnecting):
             self._reason = reason
             return
         client.on_log = None
+        self.version = "5.0" if client.protocol == MQTTv5 else "3.1.1"
         if isinstance(connection := client.socket(), socket.socket):
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.on_connect(client)

@@ -47,9 +47,11 @@ def measure_ram() -> Payload:
         sizes = {line[:5]: int(line.split()[1]) << 10 for line in lines if line.startswith((b"VmRSS", b"VmHWM"))}
         return {"current_bytes": sizes[b"VmRSS"], "peak_bytes": sizes[b"VmHWM"]}
     except (OSError, KeyError):
-        import resource
+        peak = 0  # on Windows, which has neither way to tell
+        with suppress(ImportError):
+            import resource
 
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss << (0 if sys.platform == "darwin" else 10)
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss << (0 if sys.platform == "darwin" else 10)
         return {"current_bytes": peak, "peak_bytes": peak}
 
 

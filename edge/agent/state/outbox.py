@@ -5,14 +5,19 @@ crash can leave the two in disagreement.
 """
 
 import os
+import re
+from collections.abc import Iterator
 from threading import Lock
+from time import time
 
-from edge.agent.state.store import FORMAT, StateFolder, check_format, open_line, seal_line, set_aside
-from edge.atomic import write_atomically
+from edge.agent.state.store import DAMAGE, StateFolder, check_format, open_line, seal_line
 from edge.text import Payload, encode
 
+FORMAT = 1
 _ENDINGS = ("cleared", "rebaselined", "refused")
 _SLACK = 32 << 10  # bytes that the journal may grow, beyond doubling, before it is rewritten
+_LINE_START = re.compile(rb'(?=[0-9a-f]{8} \{")')
+_EPOCH = 1_767_225_600  # the start of 2026
 
 
 class Outbox:
@@ -29,12 +34,9 @@ class Outbox:
         self._sent = 0
         self._size = self._rewritten_size = 0
         self._lock = Lock()
+        self._doubtful: set[str] = set()  # alarms whose end may have been in a damaged line
         if folder:
-            self._path = folder.path / "outbox"
-            self._read()
-            self.seq = max(self.seq, folder.read_seq())
-            self._rewrite()
-            folder.note_seq(self.seq, durably=False)
+            self._open(folder)
 
     def __len__(self) -> int:
         return len(self._waiting)
@@ -46,7 +48,7 @@ class Outbox:
             content = encode(event)
             self._enter(event, content)
             if self._folder:
-                self._append(content, durably=True)
+                self._append(self._folder, content, durably=True)
                 self._folder.note_seq(self.seq, durably=self.failure is not None)
             return event
 
@@ -59,13 +61,24 @@ class Outbox:
         with self._lock:
             self._leave(seq)
             if self._folder and not self.failure:
-                self._append(encode({"sent": seq}), durably=False)  # losing this costs a repeat, no more
+                self._append(self._folder, encode({"sent": seq}), durably=False)  # losing this costs only a repeat
 
     def mend(self) -> None:
         """Try again to bring the journal up to date."""
         with self._lock:
-            if self.failure:
-                self._rewrite()
+            if self._folder and (self.failure or not self._folder.holds("outbox")):
+                self._rewrite(self._folder)
+
+    def superseded(self) -> list[tuple[str, str]]:
+        """The ids of alarms that stand only because a line was lost, each with a later alarm's for the same fault."""
+        alarms = sorted(self.standing.values(), key=lambda alarm: alarm["seq"])
+        pairs = {
+            old["id"]: new["id"]
+            for place, old in enumerate(alarms)
+            for new in alarms[place + 1 :]
+            if old["id"] in self._doubtful and _same_fault(old, new)
+        }
+        return list(pairs.items())
 
     def _enter(self, event: Payload, content: bytes) -> None:
         seq = event["seq"]
@@ -87,50 +100,81 @@ class Outbox:
         while self._waiting and (oldest := next(iter(self._waiting))) <= seq:
             del self._waiting[oldest]
 
-    def _read(self) -> None:
-        try:
-            content = self._path.read_bytes()
-        except FileNotFoundError:
-            return
-        torn = 0
-        for line in content.splitlines(keepends=True) or [b""]:
+    def _open(self, folder: StateFolder) -> None:
+        folder.read("outbox", lambda content: self._read(folder, content), "Its unsent events are lost.")
+        spare = folder.read_seq()
+        self.seq = max(self.seq, spare or 0)
+        if not folder.note_seq(self.seq, durably=False) or (spare is None and "outbox" in folder.damaged):
+            # An earlier run may have used numbers that it could not record. The clock is ahead of them all.
+            self.seq = max(self.seq, int(time()) - _EPOCH)
+        self._rewrite(folder)
+
+    def _read(self, folder: StateFolder, content: bytes) -> None:
+        torn = latest = 0
+        for line in _lines(content):
             try:
                 record = open_line(line)
-            except ValueError:
+                if "format" in record:
+                    check_format(record, FORMAT)
+                    seq, sent, self.dropped = int(record["seq"]), int(record["sent"]), int(record["dropped"])
+                    self.seq = max(self.seq, seq)
+                    self._leave(sent)
+                elif "event" not in record:
+                    self._leave(int(record["sent"]))
+                elif record["seq"] > latest:  # a card may show an old block again
+                    self._enter(record, line[9:-1])
+                    self._doubtful.discard(record["id"])
+                    latest = record["seq"]
+            except DAMAGE:
                 torn += 1
-                continue
-            if "format" in record:
-                check_format(record, self._path)
-                self.seq, self._sent, self.dropped = record["seq"], record["sent"], record["dropped"]
-            elif "event" in record:
-                self._enter(record, line[9:-1])
-            else:
-                self._leave(record["sent"])
+                self._doubtful.update(self.standing)
+        self.seq = max(self.seq, self._sent)
         if torn:
-            set_aside(self._path, content, f"All but {torn} of its lines could be read.")
+            folder.set_aside("outbox", f"All but {torn} of its lines could be read.", content)
 
-    def _append(self, content: bytes, *, durably: bool) -> None:
-        if self.failure or self._size > 2 * self._rewritten_size + _SLACK:
-            self._rewrite()
+    def _append(self, folder: StateFolder, content: bytes, *, durably: bool) -> None:
+        if self.failure or self._size > 2 * self._rewritten_size + _SLACK or not folder.holds("outbox"):
+            self._rewrite(folder)
             return
         try:
-            with self._path.open("r+b") as file:  # not "a": a journal that has vanished must be rewritten whole
-                file.seek(0, os.SEEK_END)
+            with (folder.path / "outbox").open("r+b") as file:
+                if file.seek(0, os.SEEK_END) != self._size:
+                    raise OSError("the journal is not as it was left")
                 self._size += file.write(seal_line(content))
                 file.flush()
                 if durably:
                     os.fsync(file.fileno())
         except OSError:
-            self._rewrite()
+            self._rewrite(folder)
 
-    def _rewrite(self) -> None:
+    def _rewrite(self, folder: StateFolder) -> None:
         head = {"format": FORMAT, "seq": self.seq, "sent": self._sent, "dropped": self.dropped}
         events = {event["seq"]: encode(event) for event in self.standing.values()} | self._waiting
         content = b"".join(map(seal_line, [encode(head), *(events[seq] for seq in sorted(events))]))
         try:
-            write_atomically(self._path, content)
+            folder.write("outbox", content)
         except OSError as error:
-            self.failure = error.strerror
+            self.failure = error.strerror or str(error)
         else:
             self.failure = None
             self._size = self._rewritten_size = len(content)
+            folder.note_seq(self.seq, durably=False)
+
+
+def _lines(content: bytes) -> Iterator[bytes]:
+    """The journal's lines, also those that damage to a line feed has joined to the one before."""
+    for line in content.splitlines(keepends=True) or [b""]:
+        if seal_line(line[9:-1]) == line:
+            yield line
+        else:
+            yield b""
+            yield from (part[:-1] + b"\n" for part in _LINE_START.split(line) if _is_whole(part))
+
+
+def _is_whole(part: bytes) -> bool:
+    return seal_line(part[9:-1])[:-1] == part[:-1]
+
+
+def _same_fault(old: Payload, new: Payload) -> bool:
+    before, after = ({tag["name"] for tag in alarm["tags"]} for alarm in (old, new))
+    return old["cause"] == new["cause"] and (before == after or not before.isdisjoint(after))

@@ -10,6 +10,7 @@ from pathlib import Path
 from edge.agent.agent import Agent
 from edge.agent.control import STATUS, ask_agent
 from edge.agent.loaded import LoadedPack
+from edge.agent.reporter import Reporter
 from edge.agent.state.store import StateFolder
 from edge.config import Config
 from edge.errors import InputError
@@ -61,6 +62,7 @@ class Rig:
         self.folder = StateFolder(self.path)
         model = LoadedPack(self.config.pack, self.config.engine)
         self.agent = Agent(self.config, model, self, Inbox(), self.folder, clock=lambda: self.now)
+        self.reporter = Reporter(self.agent)
 
     def crash_and_start(self):
         self.folder.close()
@@ -88,11 +90,11 @@ class Rig:
         while first := self.agent.outbox.first():
             events.append(checked("alarm", first[1]))
             self.agent.outbox.mark_sent(first[0])
-        checked("state", json.dumps(self.agent.state()))
+        checked("state", json.dumps(self.reporter.state()))
         return events
 
     def health(self):
-        return checked("health", json.dumps(self.agent.health()))
+        return checked("health", json.dumps(self.reporter.health()))
 
 
 def environment(folder, **extra):

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from edge.agent.state import outbox as outbox_module
 from edge.agent.state import store
+from edge.agent.state.learned import decode_learned
 from edge.agent.state.outbox import Outbox
 from edge.agent.state.store import StateFolder, seal_line
 from edge.errors import InputError
@@ -138,7 +138,6 @@ def fill_disk(patch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     patch.setattr(store, "write_atomically", full)
-    patch.setattr(outbox_module, "write_atomically", full)
 
 
 def test_what_a_full_disk_held_up_is_written_once_there_is_room(tmp_path):
@@ -150,8 +149,8 @@ def test_what_a_full_disk_held_up_is_written_once_there_is_room(tmp_path):
         assert "No space left" in rig.health()["problems"][0]
     rig.wait(0).feed(quiet(620).rows(600)).crash_and_start()
     assert story(rig.events()) == [
-        ("raised", "process"),
         ("raised", "disk"),
+        ("raised", "process"),
         ("cleared", "process"),
         ("cleared", "disk"),
     ]
@@ -168,15 +167,15 @@ def test_two_agents_cannot_share_a_folder(tmp_path):
 @pytest.mark.parametrize("name", ["outbox", "learned"])
 def test_a_newer_format_is_refused_and_left_alone(tmp_path, name):
     (tmp_path / "state").mkdir()
-    (tmp_path / "state" / name).write_bytes(seal_line(b'{"format":2}'))
-    with pytest.raises(InputError, match="format 2, newer"):
+    (tmp_path / "state" / name).write_bytes(seal_line(b'{"format":99}'))
+    with pytest.raises(InputError, match="format 99, newer"):
         Rig(tmp_path)
-    assert (tmp_path / "state" / name).read_bytes() == seal_line(b'{"format":2}')
+    assert (tmp_path / "state" / name).read_bytes() == seal_line(b'{"format":99}')
 
 
 def test_format_1_is_still_read(tmp_path, capsys):
     folder = StateFolder(Path(shutil.copytree(FIXTURES / "agent-state-v1", tmp_path / "state")))
-    learned, outbox = folder.load(), Outbox(folder, 100)
+    learned, outbox = folder.read("learned", decode_learned, ""), Outbox(folder, 100)
     assert (learned.model, learned.offsets) == ("0123456789ab", {"FIT103": 12.5})
     assert (learned.alarm.spot.threshold, learned.alarm.spot.peaks) == (3.25, (0.5, 0.25, 0.125))
     assert (learned.alarm.shift, learned.alarm.baselines) == (0.5, (0.0, -0.75))

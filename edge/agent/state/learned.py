@@ -1,0 +1,45 @@
+"""What a model has learned in the field, and its file in the state folder. docs/agent.md has the format."""
+
+from array import array
+from math import isfinite
+from typing import NamedTuple
+
+from edge.agent.state.store import check_format, open_line, seal_line
+from edge.text import encode, number
+from edge.threshold.alarm import AlarmState
+from edge.threshold.spot import SpotState
+
+FORMAT = 1
+
+
+class Learned(NamedTuple):
+    """`offsets` come from a re-baseline, in plant units."""
+
+    model: str
+    alarm: AlarmState
+    offsets: dict[str, float]
+
+
+def encode_learned(learned: Learned) -> bytes:
+    spot = learned.alarm.spot
+    record = {"format": FORMAT, "model": learned.model, "threshold": spot.threshold, "seen": spot.seen}
+    for key, values in (("peaks", spot.peaks), ("baselines", learned.alarm.baselines)):
+        record[key] = [number(value, 9) for value in values]  # nine digits are exact for a float32
+    record |= {"shift": learned.alarm.shift, "offsets": learned.offsets}
+    return seal_line(encode(record))
+
+
+def decode_learned(content: bytes) -> Learned:
+    """Raises NewerFormat for a later release's file, and one of `store.DAMAGE` for a damaged one."""
+    record = open_line(content)
+    check_format(record, FORMAT)
+    spot = SpotState(float(record["threshold"]), float(record["seen"]), _floats(record["peaks"]))
+    offsets = {tag: float(offset) for tag, offset in record["offsets"].items()}
+    if not all(map(isfinite, offsets.values())):
+        raise ValueError("an offset is not a number")
+    alarm = AlarmState(spot, False, float(record["shift"]), _floats(record["baselines"]))
+    return Learned(record["model"], alarm, offsets)
+
+
+def _floats(values: list[float]) -> tuple[float, ...]:
+    return tuple(array("f", values))
