@@ -1,7 +1,6 @@
 """`edge-agent`. Each command imports only what it needs, because on a gateway every import costs memory."""
 
 import argparse
-import io
 import json
 import sys
 from collections.abc import Sequence
@@ -130,8 +129,6 @@ def _send(arguments: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None, prog: str = "edge-agent") -> int:
     def body() -> None:
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(errors="backslashreplace")  # a unit such as m³/h, on a plain ASCII console
         arguments = _parser(prog).parse_args(argv)
         arguments.run(arguments)
 

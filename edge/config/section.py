@@ -60,3 +60,4 @@ class Endpoint(Section):
     ca_file: Path | None = None
     cert_file: Path | None = None
     key_file: Path | None = None
+    lenient_certificates: bool = False

@@ -35,7 +35,7 @@ class MqttSource(Link):
         if not self._filter or not _FILTER.fullmatch(self._filter):
             raise InputError("an MQTT source ends in a topic, as in mqtt://HOST/plant/line1 or mqtt://HOST/plant/#.")
         self._wildcard = "+" in self._filter or "#" in self._filter
-        self._own_topics = {config.topic(leaf) for leaf in ("alarm", "state", "health", "score", "cmd")}
+        self._own_topics = {config.topic(leaf) for leaf in ("alarm", "state", "health", "score", "trend", "cmd")}
         self._names = [config.source.tags.get(tag, tag) for tag in tags]
         if not all(isinstance(name, str) for name in self._names):
             raise InputError("for an MQTT source, each entry of [source.tags] is a key or a topic, in quotes.")
