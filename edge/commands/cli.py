@@ -17,6 +17,7 @@ _OPTIONS = {
     "broker": ("URL", "mqtt://HOST or mqtts://HOST"),
     "device": ("ID", "the agent's name in topics (default: the host's name)"),
     "state": ("DIR", "the folder for the outbox and the threshold (default: ~/.local/state/plantwatch/ID)"),
+    "record": ("DIR", "also record the live samples in this folder"),
     "engine": ("NAME", "native (the default), numpy, onnx or tflite"),
 }
 _ALARM_COMMANDS = {
@@ -50,6 +51,11 @@ def _parser(prog: str) -> argparse.ArgumentParser:
         subparser.set_defaults(run=run)
         return subparser
 
+    record = command("record", "record a live source, for plantwatch train; needs no pack", _record, "config")
+    record.add_argument("--source", metavar="URL", default=argparse.SUPPRESS, help="mqtt://, modbus:// or opc.tcp://")
+    record.add_argument("--period", type=float, metavar="SECONDS", help="default: MQTT's own pace, or else 1")
+    record.add_argument("--out", metavar="DIR", help="the folder (default: recording), or - to print one CSV")
+    record.add_argument("--megabytes", type=float, metavar="N", help="the oldest days go beyond this (default: 500)")
     score = command("score", "print a file's scores as CSV", _score, "engine")
     score.add_argument("pack", metavar="PACK")
     score.add_argument("file", metavar="FILE", help="a CSV file, or - for standard input")
@@ -73,7 +79,7 @@ def _parser(prog: str) -> argparse.ArgumentParser:
 
 
 def _config(arguments: argparse.Namespace) -> Config:
-    flags = {name: getattr(arguments, name, None) for name in (*_OPTIONS, "rate")}
+    flags = {name: getattr(arguments, name, None) for name in (*_OPTIONS, "rate", "period", "out", "megabytes")}
     path = flags.pop("config")
     return load_config(None if path is None else Path(path), **flags)
 
@@ -82,6 +88,12 @@ def _run(arguments: argparse.Namespace) -> None:
     from edge.agent.service import Service
 
     Service(_config(arguments)).run()
+
+
+def _record(arguments: argparse.Namespace) -> None:
+    from edge.commands.record import record
+
+    record(_config(arguments), to_stdout=arguments.out == "-")
 
 
 def _score(arguments: argparse.Namespace) -> None:

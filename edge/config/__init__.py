@@ -21,6 +21,12 @@ class MetricsConfig(Section):
     ranges = {"port": (1, 65_535)}  # noqa: RUF012
 
 
+class RecordConfig(Section):
+    folder: Path | None = None
+    megabytes: float = 500.0
+    ranges = {"megabytes": (0.1, 1e7)}  # noqa: RUF012
+
+
 class Config(Section):
     pack: Path = Path("plantwatch.pack")
     device: str = ""
@@ -32,6 +38,7 @@ class Config(Section):
     data: DataConfig
     stopped: StoppedConfig
     metrics: MetricsConfig
+    record: RecordConfig
 
     def topic(self, leaf: str) -> str:
         return f"{self.broker.prefix}/{self.device}/{leaf}"
@@ -62,8 +69,12 @@ def load_config(path: Path | None = None, **flags: Any) -> Config:
             continue
         if key in ("source", "broker"):
             getattr(config, key).url = value
-        elif key == "rate":
-            config.source.rate = SourceConfig.parse({key: value}, "--").rate
+        elif key in ("rate", "period"):
+            setattr(config.source, key, getattr(SourceConfig.parse({key: value}, "--"), key))
+        elif key == "megabytes":
+            config.record.megabytes = RecordConfig.parse({key: value}, "--").megabytes
+        elif key in ("record", "out"):
+            config.record.folder = Config._convert(key, value, Path, "--", Path())
         else:
             setattr(config, key, getattr(Config.parse({key: value}, "--"), key))
     config.device = config.device or _host_name()

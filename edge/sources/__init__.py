@@ -1,4 +1,4 @@
-"""Sources turn a file, a broker or a PLC into samples. They only ever read, and are imported only when chosen."""
+"""Sources turn a file, a broker or a PLC into samples. They never write to a PLC, and are imported only when chosen."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,11 +13,22 @@ class Source(Protocol):
     """Fills an inbox from a thread of its own."""
 
     name: str
-    problem: str | None  # what keeps it from delivering, if it knows
+
+    @property
+    def problem(self) -> str | None:
+        """What is wrong with it, if it knows."""
 
     def start(self) -> None: ...
 
     def stop(self) -> None: ...
+
+
+class LiveSource(Source, Protocol):
+    tags: Sequence[str]  # of its samples. While tags are being discovered, it grows at the end
+    refused: bool  # waiting will not mend its problem
+
+    @property
+    def period(self) -> float: ...
 
 
 def is_replay(config: Config) -> bool:
@@ -29,20 +40,35 @@ def is_pipe(path: str) -> bool:
     return path == "-" or Path(path).is_fifo() or Path(path).is_char_device()
 
 
+def is_mqtt(config: Config) -> bool:
+    return _scheme(config) in ("mqtt", "mqtts")
+
+
 def open_source(config: Config, tags: Sequence[str], period: float, inbox: Inbox) -> Source:
     """The source in `config`, checked but not started. `period` is the model's, in seconds; 0 if it has none."""
     if not config.source.url:
         raise InputError("there is nothing to watch. Give --source: a CSV file, mqtt://…, modbus://… or opc.tcp://….")
-    scheme = config.source.url.partition("://")[0].strip().lower()
     if is_replay(config):
         from edge.sources.file import FileSource
 
         return FileSource(config.source, tags, period, inbox)
-    period = config.source.period or period
-    if scheme in ("mqtt", "mqtts"):
+    source = open_live_source(config, tags, period, inbox)
+    if config.record.folder:
+        from edge.sources.tee import RecordedSource
+
+        return RecordedSource(source, inbox, config.record.folder, config.record.megabytes)
+    return source
+
+
+def open_live_source(
+    config: Config, tags: Sequence[str], period: float, inbox: Inbox, *, discover: bool = False
+) -> LiveSource:
+    """With `discover`, an MQTT source adds the tags that it meets to `tags`, and finds their period if it has none."""
+    scheme, period = _scheme(config), config.source.period or period
+    if is_mqtt(config):
         from edge.sources.mqtt import MqttSource
 
-        return MqttSource(config, tags, period, inbox)
+        return MqttSource(config, tags, period, inbox, discover=discover)
     if scheme not in ("modbus", "opc.tcp"):
         raise InputError("the source must be a CSV file, or start with mqtt://, mqtts://, modbus:// or opc.tcp://.")
     if not period:
@@ -60,3 +86,7 @@ def open_source(config: Config, tags: Sequence[str], period: float, inbox: Inbox
         raise InputError(
             f'{scheme}:// needs {error.name}. In the project\'s folder: pip install ".[{extra}]"'
         ) from None
+
+
+def _scheme(config: Config) -> str:
+    return (config.source.url or "").partition("://")[0].strip().lower()

@@ -1,89 +1,181 @@
-"""Putting messages on the model's grid: whole samples by their timestamps, and single tags by their arrival."""
+"""From readings on a timeline to one sample a period."""
 
-from collections import deque
-from collections.abc import Sequence
+from bisect import insort
+from collections.abc import Iterator
 from math import inf
 
 from edge.sources.inbox import Flaw
-from edge.sources.values import ABSENT
+from edge.sources.values import ABSENT, STALE
 from edge.timing import is_long_gap
 
-JUMP_AFTER = 10  # messages in a row from the past, before we believe that the sender's clock was set back
-DEFAULT_HOLD = 1.5  # periods
-_STALE = Flaw("stale", "no new value arrives; if it is sent slowly or on change only, list it in [source.hold]")
+# All in periods.
+DEFAULT_HOLD = 1.5
+ON_PACE = 0.75  # a step of this much is not too fast
+_WINDOW = 0.5  # in which one scan's readings come
+_BURST = 0.1  # a gap that parts two scans
+_PATIENCE = 3.0  # for a tag that is sent on a timer, before samples are made without it
+
+Readings = dict[int, float | Flaw]  # by the tag's place
 
 
-class Sequencer:
-    """Judges a stream of timestamps. With a `period`, it also keeps just one message for each."""
+class Tag:
+    __slots__ = ("at", "fresh", "hold", "on_change", "reading", "step")
 
-    def __init__(self, period: float, memory: int, *, thin: bool) -> None:
-        self._period, self._thin = period, thin
-        self._seen: deque[int] = deque(maxlen=memory)
-        self._latest = self._due = -inf
-        self._behind = 0
-
-    def objection(self, at: float, content: bytes) -> str | None:
-        """Why the message must be skipped: "duplicate", "late" or "early". None if it is good."""
-        digest = hash(content)
-        if at <= self._latest and digest in self._seen:
-            return "duplicate"
-        self._seen.append(digest)
-        if at > self._latest:
-            self._behind = 0
-        else:
-            # A clock that went back a little catches up by itself. One that went far, or stands still, does not.
-            self._behind += at == self._latest or not self._period or is_long_gap(self._latest - at, self._period)
-            if self._behind < JUMP_AFTER:
-                return "late"
-            self._due = -inf
-        self._latest = at
-        if self._thin and at < self._due:
-            return "early"
-        # A quarter of a period of jitter is let through, and a sender that is fast gains nothing by it.
-        self._due = self._due + self._period if at - self._due < self._period else at + 0.75 * self._period
-        self._due = max(self._due, at + 0.5 * self._period)
-        return None
+    def __init__(self, hold: float | None) -> None:
+        self.hold = hold  # seconds for which a value stays good, if it is not sent every period
+        self.reading: float | Flaw = ABSENT
+        self.at = -inf
+        self.step = inf  # since the reading before
+        self.fresh = False  # no sample has had the reading
+        self.on_change = False  # its protocol vouches for it, however long nothing is heard
 
 
-class Aligner:
-    """Holds each tag's latest value, and makes a sample of them once a period.
+class _Row:
+    """Readings of one time."""
 
-    Samples are cut half a period after the messages, and never in the middle of a burst of them: a mix of one scan's
-    values with the next one's would look like a fault.
+    __slots__ = ("arrived", "at", "is_sample", "readings")
+
+    def __init__(self, at: float, arrived: float, is_sample: bool | None) -> None:
+        self.at, self.arrived, self.is_sample = at, arrived, is_sample
+        self.readings: Readings = {}
+
+
+class Grid:
+    """Gathers readings into scans, and makes a sample of one scan in each period, at that scan's own time.
+
+    A scan is never cut in two, as a mix of one scan's values with the next one's would look like a fault. Where no scan
+    comes there is no sample, unless the tags are known to keep their values.
     """
 
-    def __init__(self, period: float, holds: Sequence[float | None], silence: float) -> None:
-        """`holds` has the seconds for which each tag's value stays good, where the user has said."""
+    def __init__(self, period: float, silence: float) -> None:
+        """Held values make samples for `silence` seconds after the last reading."""
         self._period, self._silence = period, silence
-        self._holds = [DEFAULT_HOLD * period if hold is None else hold for hold in holds]
-        self._any_held = any(hold is not None for hold in holds)
-        self._readings: list[float | Flaw] = [ABSENT] * len(holds)
-        self._arrived = [-inf] * len(holds)
-        self._latest = -inf
-        self._fresh = False
-        self._due = inf
+        self.tags: list[Tag] = []
+        self.waiting = 0  # readings
+        self.thinned = 0  # whole scans that came too soon after a sample
+        self.reached = -inf  # the time of the latest scan or sample
+        self._rows: list[_Row] = []
+        self._by_time: dict[float, _Row] = {}
+        self._due = self._latest = -inf
 
-    def put(self, tag: int, reading: float | Flaw, now: float) -> None:
-        self._readings[tag], self._arrived[tag] = reading, now
-        self._latest, self._fresh = now, True
-        if self._due == inf:
-            self._due = now + self._period / 2
+    def add(self, at: float, readings: Readings, now: float, is_sample: bool | None = None) -> None:
+        """`is_sample` overrules the grid: True however soon it comes, and False if it only changes what is held."""
+        if at <= self.reached:
+            self._apply(at, readings)
+            return
+        if not (row := self._by_time.get(at)):
+            row = self._by_time[at] = _Row(at, now, is_sample)
+            insort(self._rows, row, key=lambda row: row.at)
+        self.waiting += len(readings.keys() - row.readings.keys())
+        row.readings.update(readings)
 
     @property
-    def due(self) -> float:
-        """When to call `take` next."""
-        return min(max(self._due, self._latest + self._period / 10), self._due + self._period / 2)
+    def ready(self) -> bool:
+        """Whether the oldest row has every tag, and so needs no wait."""
+        return bool(self._rows) and len(self._rows[0].readings) == len(self.tags)
 
-    def take(self, now: float) -> list[float | Flaw] | None:
-        """The sample, if one is due."""
-        if now < self.due:
-            return None
-        if not self._fresh and not (self._any_held and now - self._latest < self._silence):
-            self._due = inf  # the next message sets the grid afresh
-            return None
-        self._fresh = False
-        self._due = max(self._due + self._period, now + self._period / 4)
-        return [
-            reading if now - arrived <= hold or arrived == -inf else _STALE
-            for reading, arrived, hold in zip(self._readings, self._arrived, self._holds, strict=True)
-        ]
+    @property
+    def needed(self) -> float:
+        """The time up to which readings must be in, before there is more to do."""
+        start = self._rows[0].at if self._rows else inf
+        return min(start, self._due if self._holds_at(self._due) else inf) + _WINDOW * self._period
+
+    def cut(self, horizon: float, now: float) -> Iterator[tuple[float, list[float | Flaw]]]:
+        """The samples that can be made, when all readings before `horizon` should have come."""
+        period = self._period
+        while True:
+            start = self._rows[0].at if self._rows else inf
+            if start > self._due + period / 4 and self._holds_at(self._due):
+                limit = start + period / 4 if self.ready else horizon
+                if is_long_gap(min(start, limit) - self._due, period):
+                    self._due = -inf if self._rows else horizon - period
+                elif limit < self._due + _WINDOW * period:
+                    return
+                else:
+                    at, self._due = self._due, self._due + period
+                    if not self._awaits_timer(at):
+                        self.reached = max(self.reached, at)
+                        yield at, self._sample(at)
+            elif count := self._scan_length(horizon, now):
+                if self._take_scan(count):
+                    yield start, self._sample(start)
+            else:
+                return
+
+    def flush(self) -> Iterator[tuple[float, list[float | Flaw]]]:
+        """The samples in what has come, as no more will."""
+        if self._rows:
+            yield from self.cut(self._rows[-1].at + _WINDOW * self._period, inf)
+
+    def forget(self, flaw: Flaw) -> None:
+        for tag in self.tags:
+            if tag.reading is not ABSENT:
+                tag.reading, tag.at = flaw, -inf
+        self._due = -inf
+
+    def _scan_length(self, horizon: float, now: float) -> int:
+        """The rows in the oldest scan; 0 if more may be coming."""
+        if not self._rows:
+            return 0
+        if self.ready or self._rows[0].is_sample is False:
+            return 1
+        rows, window = self._rows, _WINDOW * self._period
+        end = rows[0].at + window
+        if horizon < end or now - rows[0].arrived < min(window, 0.5):
+            return 0
+        seen, count = set(rows[0].readings), 1
+        while count < len(rows) and rows[count].at < end and seen.isdisjoint(rows[count].readings):
+            seen.update(rows[count].readings)
+            count += 1
+        if count == len(rows) or rows[count].at >= max(end, rows[count - 1].at + _BURST * self._period):
+            return count
+        return max(range(count, 0, -1), key=lambda i: rows[i].at - rows[i - 1].at)  # the widest gap parts two scans
+
+    def _take_scan(self, count: int) -> bool:
+        """Apply the oldest rows, and say whether a sample is due with them."""
+        rows, period = self._rows[:count], self._period
+        del self._rows[:count]
+        for row in rows:
+            del self._by_time[row.at]
+            self.waiting -= len(row.readings)
+            self._apply(row.at, row.readings)
+        if rows[0].is_sample is False:
+            return False
+        at, step = rows[0].at, rows[0].at - self.reached
+        self.reached = max(self.reached, at)
+        if rows[0].is_sample or step >= ON_PACE * period or at - self._due >= period / 2:
+            self._due = at + period
+        elif at >= self._due - min(step / 2, period / 4):  # the next scan would be farther from the grid
+            self._due += period
+        else:
+            self.thinned += sum(len(row.readings) for row in rows) == len(self.tags)
+            return False
+        return True
+
+    def _apply(self, at: float, readings: Readings) -> None:
+        tags, self._latest = self.tags, max(self._latest, at)
+        for place, reading in readings.items():
+            tag = tags[place]
+            if at >= tag.at:
+                tag.reading, tag.step, tag.at, tag.fresh = reading, at - tag.at, at, True
+
+    def _holds_at(self, at: float) -> bool:
+        heard = at - self._latest < self._silence
+        return at > -inf and any(
+            tag.hold and (heard or tag.on_change) and at - tag.at <= tag.hold and type(tag.reading) is float
+            for tag in self.tags
+        )
+
+    def _awaits_timer(self, at: float) -> bool:
+        """Whether a scan was due and has been lost. That is a gap, and held values must not paper over it."""
+        return any(tag.hold is None and at - tag.at < _PATIENCE * self._period for tag in self.tags)
+
+    def _sample(self, at: float) -> list[float | Flaw]:
+        period, sample = self._period, []
+        for tag in self.tags:
+            hold = tag.hold
+            if hold is None:  # a tag that keeps the pace and misses a turn is lost for that turn, and not repeated
+                hold = (DEFAULT_HOLD if tag.fresh or 1.25 * period < tag.step < inf else 0.9) * period
+            sample.append(tag.reading if at - tag.at <= hold or tag.at == -inf else STALE)
+            tag.fresh = False
+        return sample

@@ -18,7 +18,7 @@ class FileSource:
         self._path = config.url or "-"
         self.name = "standard input" if self._path == "-" else self._path
         self.problem: str | None = None
-        self._rate, self._inbox = config.rate, inbox
+        self._rate, self._period, self._inbox = config.rate, period, inbox
         self._rows = read_samples(self._path, tags, period)
         if not is_pipe(self._path):  # so that a wrong file is refused before anything else has happened
             self._rows = chain(list(islice(self._rows, 1)), self._rows)
@@ -31,7 +31,7 @@ class FileSource:
         self._stopping.set()
 
     def _run(self) -> None:
-        due = monotonic()
+        due, at, shift = monotonic(), None, 0.0
         try:
             for time, values in self._rows:
                 if self._rate:
@@ -39,7 +39,11 @@ class FileSource:
                     due = max(due + 1 / self._rate, monotonic() - 1)
                 if self._stopping.is_set():
                     break
-                self._inbox.put(Sample(values, time, seconds_of(time) if time else None), patiently=True)
+                if time:
+                    if at is not None and seconds_of(time) + shift < at:  # the clocks went back for the winter
+                        shift = at + self._period - seconds_of(time)
+                    at = seconds_of(time) + shift
+                self._inbox.put(Sample(values, time, at), patiently=True)
         except Exception as error:  # the scoring thread raises it, after the rows before it
             self._inbox.end(error)
         else:

@@ -23,14 +23,16 @@ class Flaw(NamedTuple):
 class Sample(NamedTuple):
     values: Sequence[float]  # NaN where a tag has no value
     time: datetime | None = None  # what events say
-    at: float | None = None  # seconds on whichever clock tells this source's gaps
+    at: float | None = None  # when it was taken, in seconds on a steady clock of the source's own
     flaws: Mapping[int, Flaw] | None = None  # by the tag's place
     after_loss: bool = False
+    taken: float | None = None  # when a live sample was taken, on this machine's monotonic clock
 
     @classmethod
-    def of(cls, readings: Sequence[float | Flaw], time: datetime | None, at: float) -> "Sample":
+    def of(cls, readings: Sequence[float | Flaw], time: datetime | None, at: float, taken: float) -> "Sample":
         flaws = {i: reading for i, reading in enumerate(readings) if isinstance(reading, Flaw)}
-        return cls([nan if isinstance(reading, Flaw) else reading for reading in readings], time, at, flaws or None)
+        values = [nan if isinstance(reading, Flaw) else reading for reading in readings]
+        return cls(values, time, at, flaws or None, taken=taken)
 
 
 def seconds_of(time: datetime) -> float:
@@ -45,6 +47,7 @@ class Inbox:
         self.counts = dict.fromkeys(COUNTS, 0)
         self.ended = False
         self.error: Exception | None = None
+        self.tap: Callable[[Sample], None] | None = None  # sees every sample, on the source's thread
         self._samples: deque[Sample] = deque()
         self._tasks: deque[Callable[[], None]] = deque()
         self._change = Condition()
@@ -54,6 +57,8 @@ class Inbox:
 
     def put(self, sample: Sample, *, patiently: bool = False) -> None:
         """Add a sample. When full, wait if `patiently`, or else drop the older half: the rest is still unbroken."""
+        if tap := self.tap:
+            tap(sample)
         room = max(MEMORY // (8 * len(sample.values) + 300), 4)
         with self._change:
             if len(self._samples) >= room and patiently:

@@ -1,21 +1,23 @@
-"""Polls a PLC over Modbus TCP, with the four read functions and no others."""
+"""Polls Modbus devices. A register or a unit that cannot be read costs only its own tags."""
 
-import logging
 from collections.abc import Sequence
-
-from pymodbus.client import ModbusTcpClient
-from pymodbus.exceptions import ConnectionException, ModbusIOException
+from math import inf
+from time import monotonic
 
 from edge.config.source import SourceConfig
 from edge.errors import InputError
-from edge.net.address import parse_address
 from edge.sources.inbox import Flaw, Inbox
+from edge.sources.modbuslink import ModbusLink
 from edge.sources.polling import Polling, mapped
 from edge.sources.registers import BIT_TABLES, Batch, cover, parse_point, plan_batches
 from edge.sources.values import ABSENT, reading_of
 
-_TIMEOUT = 3.0
+_TIMEOUT, _SHARED_TIMEOUT = 3.0, 1.0  # seconds; where units take turns, a silent one keeps the others waiting
+_LONGEST_REST = 30.0  # seconds between questions to a silent unit
+_SEARCH_SECONDS = 60.0  # between searches for the register that makes a device report a failure
+_MOST_LOST = 3  # polls in a row with no answer at all, before the connection counts as failed
 _TOO_WIDE = (2, 3)  # the exception codes of a request that spans a hole, or is longer than the device allows
+_FAILURE, _NO_UNIT = 4, (10, 11)
 _EXCEPTIONS = {
     1: "the PLC does not have that table",
     2: "the PLC has no such address",
@@ -25,54 +27,113 @@ _EXCEPTIONS = {
     10: "the gateway has no path to the unit",
     11: "the unit behind the gateway does not answer",
 }
+_NO_VALUE = Flaw("missing", "the device says that it has no value")
+_LARGEST_EXPONENT = 10  # of SunSpec's scale factors
+
+
+class _Unit:
+    def __init__(self, batches: list[Batch]) -> None:
+        self.batches = batches
+        self.flaw: Flaw | None = None  # while it is silent
+        self.rest = 0.0
+        self.due = self.search_due = -inf
 
 
 class ModbusSource(Polling):
     def __init__(self, config: SourceConfig, tags: Sequence[str], period: float, inbox: Inbox) -> None:
-        self._address = parse_address(config, "source", {"modbus": 502})
-        super().__init__(f"the source {self._address}", period, inbox)
-        unit = self._address.path or "1"
-        if not (unit.isdecimal() and int(unit) <= 255):
-            raise InputError("a Modbus URL ends in the unit id, from 0 to 255, as in modbus://HOST:502/1.")
-        self._unit = int(unit)
+        self._link = link = ModbusLink(config)
+        super().__init__(f"the source {link.name}", tags, period, inbox)
         entries = mapped(config, tags, '{ address = 0, type = "float32" }')
-        self._points = [parse_point(tag, entry, config.order) for tag, entry in zip(tags, entries, strict=True)]
-        logging.getLogger("pymodbus").setLevel(logging.CRITICAL + 1)  # it would repeat every failure at every try
+        self._points = [
+            parse_point(tag, entry, config.order, link.unit) for tag, entry in zip(tags, entries, strict=True)
+        ]
+        self._factors: dict[int, int] = {}  # the place among the points of each tag's scale factor
+        for place, point in enumerate(self._points[:]):
+            if point.scale_register is not None:
+                self._factors[place] = len(self._points)
+                self._points.append(point.factor())
+        self._units = sorted({point.unit for point in self._points})
+        if link.port and 0 in self._units:
+            raise InputError("unit 0 is a serial line's broadcast, which no device answers. Give the device's unit id.")
+        self._timeout = config.timeout or (_SHARED_TIMEOUT if link.port or len(self._units) > 1 else _TIMEOUT)
 
     def session(self) -> None:
-        client = ModbusTcpClient(self._address.host, port=self._address.port, timeout=_TIMEOUT, retries=0)
         batches = plan_batches(self._points)
+        units = [_Unit([batch for batch in batches if batch.unit == unit]) for unit in self._units]
+        lost = 0
         try:
             while not self.stopping.wait(self.time_to_wait()):
+                at = self.begin_turn()
                 readings: list[float | Flaw] = [ABSENT] * len(self._points)
-                batches = [part for batch in batches for part in self._read(client, batch, readings)]
-                self.deliver(readings)
-        except (ConnectionException, ConnectionError):
-            raise ConnectionError("no connection. Check the address, and that Modbus TCP is switched on") from None
-        except ModbusIOException:
-            raise TimeoutError(f"unit {self._unit} does not answer. Check the unit id at the end of the URL") from None
+                heard = [self._poll(unit, readings) for unit in sorted(units, key=lambda unit: bool(unit.flaw))]
+                if all(unit.flaw for unit in units):  # there is nobody whom a rest would spare
+                    for unit in units:
+                        unit.due, unit.rest = -inf, 0.0
+                lost = 0 if any(heard) else lost + 1
+                if not lost:
+                    self.deliver(at, [self._scaled(place, readings) for place in range(len(self.tags))])
+                elif lost >= _MOST_LOST or not self.connected:
+                    raise TimeoutError(f"unit {self._units[0]} does not answer. {self._link.advice}")
         finally:
-            client.close()  # type: ignore[no-untyped-call]
+            self._link.close()
 
-    def _read(self, client: ModbusTcpClient, batch: Batch, readings: list[float | Flaw]) -> list[Batch]:
+    def _poll(self, unit: _Unit, readings: list[float | Flaw]) -> bool:
+        """Fill in the unit's readings, and say whether anything was heard, if only from its gateway."""
+        heard, asked = False, 0
+        if monotonic() >= unit.due:
+            unit.flaw, batches = None, []
+            for batch in unit.batches:
+                if not unit.flaw:
+                    asked += 1
+                    batches += self._read(unit, batch, readings)
+                else:
+                    batches.append(batch)
+            unit.batches = batches
+            heard = not unit.flaw or asked > 1 or unit.flaw.cause == "quality"
+            unit.due = monotonic() + unit.rest if unit.flaw and asked == 1 else -inf
+            unit.rest = min(2 * unit.rest or self._timeout, _LONGEST_REST) if unit.flaw and asked == 1 else 0.0
+        if unit.flaw:
+            for place in (place for batch in unit.batches for place in batch.members if readings[place] is ABSENT):
+                readings[place] = unit.flaw
+        return heard
+
+    def _read(self, unit: _Unit, batch: Batch, readings: list[float | Flaw], *, searching: bool = False) -> list[Batch]:
         """Fill in the batch's readings, and return it as it should be asked for next time: whole, or in parts."""
-        read = {
-            "holding": client.read_holding_registers,
-            "input": client.read_input_registers,
-            "coil": client.read_coils,
-            "discrete": client.read_discrete_inputs,
-        }[batch.table]
-        answer = read(batch.start, count=batch.stop - batch.start, device_id=self._unit)
+        answer = None if unit.flaw else self._link.read(batch, self._timeout)
+        if answer is None:
+            unit.flaw = unit.flaw or Flaw("missing", f"unit {batch.unit} does not answer")
+            return [batch]
         code, members = answer.exception_code if answer.isError() else 0, batch.members
-        if code in _TOO_WIDE and len(members) > 1:
-            halves = members[: len(members) // 2], members[len(members) // 2 :]
-            return [part for half in halves for part in self._read(client, cover(self._points, half), readings)]
+        if code == _FAILURE and len(members) > 1 and monotonic() >= unit.search_due:
+            unit.search_due, searching = monotonic() + _SEARCH_SECONDS, True
+        if len(members) > 1 and (code in _TOO_WIDE or (code == _FAILURE and searching)):
+            halves = [
+                cover(self._points, half) for half in (members[: len(members) // 2], members[len(members) // 2 :])
+            ]
+            parts = [part for half in halves for part in self._read(unit, half, readings, searching=searching)]
+            return [batch] if code == _FAILURE and all(isinstance(readings[i], Flaw) for i in members) else parts
+        flaw = Flaw("quality", _EXCEPTIONS.get(code, f"Modbus exception {code}"))
+        if code in _NO_UNIT:
+            unit.flaw = flaw
         cells: Sequence[int] = answer.bits if batch.table in BIT_TABLES else answer.registers
+        if batch.table not in BIT_TABLES and len(cells) > batch.stop - batch.start:
+            cells = ()  # it answers some other request
         for i in members:
             point = self._points[i]
             own = cells[point.address - batch.start :][: point.width]
             if code:
-                readings[i] = Flaw("quality", _EXCEPTIONS.get(code, f"Modbus exception {code}"))
+                readings[i] = flaw
             elif len(own) == point.width:
-                readings[i] = reading_of(point.decode(own))
+                raw = point.raw(own)
+                readings[i] = _NO_VALUE if raw in point.markers else reading_of(raw)
         return [batch]
+
+    def _scaled(self, place: int, readings: list[float | Flaw]) -> float | Flaw:
+        raw, exponent = readings[place], readings[self._factors[place]] if place in self._factors else 0.0
+        if isinstance(raw, Flaw) or isinstance(exponent, Flaw):
+            return raw if isinstance(raw, Flaw) else exponent
+        if abs(exponent) > _LARGEST_EXPONENT:
+            return Flaw(
+                "invalid", f"its scale register holds {exponent:g}, which is no power of ten. Check its address"
+            )
+        return reading_of(self._points[place].scaled(raw, int(exponent)))

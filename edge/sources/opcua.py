@@ -16,13 +16,12 @@ from edge.config.source import SourceConfig
 from edge.errors import InputError, suggest
 from edge.net.address import check_files, parse_address, password_variable, read_password
 from edge.net.retry import Refused
-from edge.sources.inbox import Flaw, Inbox
+from edge.sources.inbox import Inbox
+from edge.sources.nodes import NodeReader, parse_node
 from edge.sources.polling import Polling, mapped
-from edge.sources.values import reading_of
 from edge.text import warn
 
 POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
-_MOST_NODES = 100  # in one Read: small PLCs allow few
 _SESSION_MS = 60_000  # a PLC has few sessions, and one that we lost must not linger
 _WRONG_USER = ("BadUserAccessDenied", "BadIdentityTokenRejected", "BadIdentityTokenInvalid")
 
@@ -30,11 +29,11 @@ _WRONG_USER = ("BadUserAccessDenied", "BadIdentityTokenRejected", "BadIdentityTo
 class OpcUaSource(Polling):
     def __init__(self, config: SourceConfig, tags: Sequence[str], period: float, inbox: Inbox) -> None:
         self._address = parse_address(config, "source", {"opc.tcp": 4840})
-        super().__init__(f"the source {self._address}", period, inbox)
+        super().__init__(f"the source {self._address}", tags, period, inbox)
         entries = mapped(config, tags, '"ns=2;s=Pump.Flow"')
-        self._nodes = [_node_id(tag, entry) for tag, entry in zip(tags, entries, strict=True)]
+        self._nodes = [parse_node(tag, entry) for tag, entry in zip(tags, entries, strict=True)]
         self._password = read_password(config, "source", self._address)
-        self._security = _security(config)
+        self._security, self._timeout = _security(config), config.timeout or 5.0
         if self._password and not self._security:
             warn(f"{self.name} is not verified, so the password is not safe. Set source.security.")
         logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)  # it would repeat every failure at every try
@@ -58,7 +57,7 @@ class OpcUaSource(Polling):
             raise TimeoutError("the server does not answer") from None
 
     async def _poll(self) -> None:
-        client = Client(str(self._address), timeout=5, watchdog_intervall=10)
+        client = Client(str(self._address), timeout=self._timeout, watchdog_intervall=10)
         client.name = client.description = "plantwatch"
         client.session_timeout = _SESSION_MS
         if self._address.username:
@@ -67,15 +66,13 @@ class OpcUaSource(Polling):
         await self._secure(client)
         await client.connect()
         try:
-            nodes = [client.get_node(node) for node in self._nodes]
+            reader = NodeReader(client, self._nodes)
             while not self.stopping.is_set():
                 if wait := self.time_to_wait():
                     await asyncio.sleep(min(wait, 0.25))
                     continue
-                values = []
-                for start in range(0, len(nodes), _MOST_NODES):
-                    values += await client.read_attributes(nodes[start : start + _MOST_NODES])
-                self.deliver([_reading(value) for value, _ in zip(values, nodes, strict=True)])
+                await reader.resolve()
+                self.deliver(self.begin_turn(), await reader.read())
         finally:
             with suppress(Exception):
                 await client.disconnect()
@@ -98,20 +95,6 @@ class OpcUaSource(Polling):
             certificate = x509.load_der_x509_certificate(security["certificate"])
             client.application_uri = _application_uri(certificate) or client.application_uri
             await client.set_security(mode=mode, **security)
-
-
-def _reading(value: Any) -> float | Flaw:
-    """Only a Good value counts: an Uncertain one is often the last before the sensor failed."""
-    if value.StatusCode is not None and not value.StatusCode.is_good():
-        return Flaw("quality", f"the server says {value.StatusCode.name}")
-    return reading_of(None if value.Value is None else value.Value.Value)
-
-
-def _node_id(tag: str, entry: Any) -> Any:
-    with suppress(ua.UaError):
-        if isinstance(entry, str):
-            return ua.NodeId.from_string(entry)
-    raise InputError(f'source.tags.{tag} must be a node id, such as "ns=2;s=Pump.Flow" or "ns=3;i=1001".')
 
 
 def _security(config: SourceConfig) -> dict[str, Any] | None:

@@ -1,0 +1,1 @@
+"""Live samples as CSV: daily files for training, or one stream."""

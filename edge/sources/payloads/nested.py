@@ -1,0 +1,226 @@
+"""JSON of any shape. A value's key is its path, with the ids of the list items and devices on the way."""
+
+from collections.abc import Collection
+from functools import lru_cache
+from math import isnan
+from typing import Any, NamedTuple
+
+from edge.sources.payloads.readings import (
+    LABEL,
+    REMARK,
+    VALUE,
+    Habit,
+    Parcel,
+    Quality,
+    Reading,
+    Stamp,
+    check_count,
+    check_depth,
+    plain_key,
+    stamp_of,
+)
+from edge.tabular.cells import to_number
+
+# What a key may be for, in lower case and without _. Within a role, the earlier word wins.
+_WORDS = {
+    "time": "time timestamp ts datetime",
+    "date": "sourcetimestamp sourcetime t timestamps times timestampms timems tstamp epoch origin eventtime bt",
+    "value": "value",
+    "brief": "v val body vb tagvalue presentvalue doublevalue floatvalue intvalue integervalue booleanvalue",
+    "quality": "quality q qc qualitycode statuscode good",
+    "status": "status valid",
+    "name": "tagname tag name tagpath resourcename displayname metric variable key n point pointname signal field "
+    "channel register tagid pointid itemid nodeid entityid id address",
+    "device": "device devicename deviceid deveui asset assetid machine machineid equipment station node group slaveid "
+    "unitid sensor sensorid bn",
+    "detail": "type datatype alias seq servertimestamp",
+    "wrapper": "values fields metrics",
+}
+_ROLES = {word: (role, rank) for role, words in _WORDS.items() for rank, word in enumerate(words.split())}
+_SCALARS = frozenset((float, int, str, bool, type(None)))
+
+
+class _Context(NamedTuple):
+    """What a value inherits from the objects around it."""
+
+    path: str
+    stamp: Stamp | None
+    quality: Quality | None
+    habit: Habit
+    depth: int
+
+    def below(self, level: str) -> "_Context":
+        return self._replace(path=joined(self.path, level), depth=self.depth + 1)
+
+
+def flatten(topic: str, document: Any) -> Parcel:
+    walk = _Walk(topic)
+    walk.take(document, _Context("", None, None, Habit.TIMER, 0))
+    return Parcel(topic, walk.readings, walk.sent)
+
+
+def labels_of(topic: str, texts: list[Any]) -> list[str]:
+    """Those of `texts` that say more than the topic does."""
+    levels = topic.split("/")
+    return [text for text in dict.fromkeys(map(str, texts)) if text and text not in levels]
+
+
+def series_path(labels: list[str], fields: Collection[str]) -> str:
+    """The path of a series' fields. Any label may be the name of a field that is just called "value"."""
+    return "".join(LABEL + label for label in labels) if "value" in fields else ".".join(labels)
+
+
+def joined(path: str, level: str) -> str:
+    """Labels are optional only at a key's end."""
+    if not path or level[:1] in ("", LABEL, REMARK):
+        return path + level
+    return plain_key(path) + ("" if level[0] == "[" else ".") + level
+
+
+@lru_cache(maxsize=1024)
+def _role(key: str) -> tuple[str, int] | None:
+    word = key.replace("_", "").lower() if len(key) > 1 else key  # V, Q and T are a meter's
+    return _ROLES.get(word) or (("flag", 0) if word.endswith("quality") else None)
+
+
+def _is_label(key: str, value: Any) -> bool:
+    """Whether a value can be a name: not a state such as "Running", nor a measurement."""
+    numbered = key.lower().endswith(("id", "address", "register", "channel"))
+    return (type(value) is str and (numbered or isnan(to_number(value[:100])))) or (type(value) is int and numbered)
+
+
+def _is_time(key: str, node: dict[str, Any]) -> bool:
+    """Whether a key that is spelled like a time's must hold one. TS may be a temperature switch."""
+    return key[1:].islower() and node[key] is not None
+
+
+def _date(value: Any) -> Stamp | None:
+    """A time that cannot be a measurement."""
+    stamp = stamp_of(value)
+    return stamp if stamp and stamp.utc is not None else None
+
+
+class _Walk:
+    def __init__(self, topic: str) -> None:
+        self._topic = topic
+        self.readings: list[Reading] = []
+        self.sent: Stamp | None = None
+
+    def take(self, node: Any, context: _Context) -> None:
+        check_depth(context.depth)
+        if type(node) is dict:
+            self._object(node, context, None)
+        elif type(node) is list:
+            self._list(node, context)
+        else:
+            self.readings.append(Reading(context.path, node, *context[1:4]))
+        check_count(self.readings)
+
+    def _list(self, items: list[Any], context: _Context) -> None:
+        inner = context.below("")
+        for index, item in enumerate(items):
+            if type(item) is dict:
+                self._object(item, inner, index if len(items) > 1 else -1)
+                check_count(self.readings)
+            elif type(item) is list and len(item) in (2, 3) and (stamp := _date(item[0])):  # time, value, quality
+                quality = Quality("quality", item[2], sure=False) if len(item) == 3 else context.quality
+                self.take(item[1], inner._replace(stamp=stamp, quality=quality))
+            else:
+                self.take(item, context.below(f"[{index}]" if len(items) > 1 else f"{LABEL}[0]"))
+
+    def _object(self, node: dict[str, Any], context: _Context, index: int | None) -> None:
+        """`index` is its place in a list, or -1 if it is alone there."""
+        roles: dict[str, list[str]] = {}
+        for (role, _), key in sorted((found, key) for key in node if (found := _role(key))):
+            roles.setdefault(role, []).append(key)
+        rest = dict(node)
+        stamp, column = self._own_time(rest, roles, not context.depth or index is not None)
+        if not (stamp or column or context.depth) and any(_is_time(key, rest) for key in roles.get("time", ())):
+            raise ValueError("its time is neither ISO 8601 nor a count of seconds or less")
+        if stamp:
+            context = context._replace(stamp=stamp)
+            self.sent = self.sent if context.depth else stamp
+        value = self._value_key(rest, roles)
+        context = self._with_quality(rest, roles, context, value is not None)
+        context = self._with_labels(rest, roles, context, value, index, timed=bool(stamp or column))
+        if value is not None:
+            for key in roles.get("detail", ()):
+                del rest[key]
+            content = rest.pop(value)
+            self.take(content, context.below(VALUE if type(content) in _SCALARS else ""))
+        flags = {key[:-7].rstrip("_. "): key for key in roles.get("flag", ())}
+        for key, content in rest.items():
+            if type(content) in _SCALARS:
+                quality = Quality("quality", node[flags[key]], sure=False) if key in flags else context.quality
+                self.readings.append(Reading(joined(context.path, key), content, context.stamp, quality, context.habit))
+            elif column and type(content) is list and len(content) == len(column):
+                for time, item in zip(column, content, strict=True):
+                    self.take(item, context.below(key)._replace(stamp=time))
+            else:
+                self.take(content, context.below("" if key in roles.get("wrapper", ()) else key))
+
+    def _own_time(self, rest: dict[str, Any], roles: dict[str, list[str]], top: bool) -> tuple[Stamp | None, list[Any]]:
+        """Take out the object's time, or its list of times. Further in, a "time" may be a running time."""
+        for role in ("time", "date"):
+            for key in roles.get(role, ()):
+                content = rest[key]
+                if type(content) is list and content and all(column := [_date(item) for item in content]):
+                    del rest[key]
+                    return None, column
+                sure = role == "time" and _is_time(key, rest) and (top or "value" in roles or "wrapper" in roles)
+                if stamp := stamp_of(content) if sure else _date(content):
+                    del rest[key]
+                    return stamp, []
+        return None, []
+
+    def _value_key(self, rest: dict[str, Any], roles: dict[str, list[str]]) -> str | None:
+        """The key of the one value that the object is about, if it has one. Beside "i", "v" is a voltage."""
+        if "value" in roles:
+            return roles["value"][0]
+        if "brief" in roles and all(_role(key) or type(value) not in (int, float) for key, value in rest.items()):
+            return roles["brief"][0]
+        return None
+
+    def _with_quality(
+        self, rest: dict[str, Any], roles: dict[str, list[str]], context: _Context, one: bool
+    ) -> _Context:
+        if one and "quality" in roles:
+            key = roles["quality"][0]
+            return context._replace(quality=Quality(key.lower(), rest.pop(key)))
+        for key in roles.get("status" if one else "quality", ()):
+            if one or key.lower() == "quality":
+                return context._replace(quality=Quality(key.lower(), rest[key], sure=False))
+        return context
+
+    def _with_labels(
+        self,
+        rest: dict[str, Any],
+        roles: dict[str, list[str]],
+        context: _Context,
+        value: str | None,
+        index: int | None,
+        *,
+        timed: bool,
+    ) -> _Context:
+        """Add the object's device and name to the path, or else its place in its list."""
+        devices = [key for key in roles.get("device", ()) if _is_label(key, rest[key])]
+        names = [key for key in roles.get("name", ()) if _is_label(key, rest[key])][:1]
+        if type(fields := rest.get("fields")) is dict and type(rest.get("tags")) is dict:  # Telegraf's series
+            tags = rest.pop("tags")
+            labels = labels_of(self._topic, [*(rest[key] for key in names), *(tags[key] for key in sorted(tags))])
+            return context.below(series_path(labels, fields))
+        if value is None and (index is None or (timed and names and type(rest[names[0]]) is int)):
+            names = []  # as likely the id of the message or the row
+        device, name = (labels_of(self._topic, [rest[key] for key in keys]) for keys in (devices, names))
+        if value is not None and index is None:
+            level = "".join([*(LABEL + text for text in device), *(REMARK + text for text in name)])
+        elif value is not None and names:
+            level = ".".join([*device, *(name or [str(rest[names[0]])])])
+            context = context._replace(habit=Habit.LISTED)
+        else:
+            level = ".".join(device + name)
+        if index is not None and index >= 0 and not (devices or names or timed):
+            level = f"[{index}]"
+        for key in (*devices, *names) if value is not None or index is not None else ():
+            del rest[key]
+        return context._replace(path=joined(context.path, level)) if level else context

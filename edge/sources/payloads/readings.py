@@ -1,0 +1,92 @@
+"""What every payload comes down to: readings, each with a key, and perhaps a time and a quality of its own."""
+
+from contextlib import suppress
+from datetime import UTC
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from edge.tabular.stamps import SECOND, parse_time, scale_of
+
+MOST_READINGS = 20_000  # in one message
+MOST_LEVELS = 16  # of nesting
+
+# A key's levels are joined by dots. These join its last levels instead, where a tag's name may leave them out.
+LABEL = "\x1f"  # the level tells one sensor from another
+REMARK = "\x1e"  # it may only describe the sensor that the levels before it have named
+VALUE = f"{LABEL}value"
+
+
+class Stamp(NamedTuple):
+    """A time on the sender's clock."""
+
+    seconds: float
+    utc: bool | None  # False for a time with no zone; None for a count that is no date
+    counted: bool = False  # it came as a number, whose unit is a guess
+
+
+class Habit(IntEnum):
+    """When a reading is sent."""
+
+    TIMER = 0
+    LISTED = 1  # in a list of ids and values, which some gateways send whole and others on change
+    ON_CHANGE = 2  # by the protocol, which also says when the sender has gone
+
+
+class Quality(NamedTuple):
+    key: str  # in lower case
+    mark: Any
+    sure: bool = True  # else the key may as well be a pump's status, or a product's quality
+
+
+class Unknown(NamedTuple):
+    """Stands in for a value that has ceased to hold."""
+
+    reason: str
+
+
+class Reading(NamedTuple):
+    key: str
+    value: Any
+    stamp: Stamp | None = None
+    quality: Quality | None = None
+    habit: Habit = Habit.TIMER
+
+
+class Parcel(NamedTuple):
+    """One sender's readings from one message."""
+
+    topic: str
+    readings: list[Reading]
+    sent: Stamp | None = None
+
+
+def stamp_of(value: Any) -> Stamp | None:
+    """The time in a date's text, or in a number that counts from 1970 or from the sender's start."""
+    if type(value) is str:
+        with suppress(ValueError):
+            value = float(value) if len(value) not in (8, 14) or value[:2] != "20" else value  # not 20260316080000
+    if type(value) is str:
+        time = parse_time(value[:100])
+        return Stamp(time.replace(tzinfo=time.tzinfo or UTC).timestamp(), bool(time.tzinfo)) if time else None
+    if type(value) not in (int, float) or not 0 <= value < 1e19:
+        return None
+    scale = scale_of(value) if value > 1e5 else None
+    if scale and (micros := scale.micros(value)) is not None:
+        return Stamp(micros / SECOND, scale.utc, True)
+    return Stamp(float(value), None, True)
+
+
+def plain_key(key: str) -> str:
+    """`key` as a person writes it."""
+    key = key.removesuffix(VALUE).replace(f"{LABEL}[", "[")
+    return key.lstrip(LABEL + REMARK).replace(LABEL, ".").replace(REMARK, ".")
+
+
+def check_count(readings: list[Reading]) -> None:
+    if len(readings) > MOST_READINGS:
+        raise ValueError(f"it has over {MOST_READINGS:,} values. Send smaller batches")
+
+
+def check_depth(depth: int) -> None:
+    if depth > MOST_LEVELS:
+        raise ValueError(f"it is nested over {MOST_LEVELS} levels deep")
