@@ -32,15 +32,20 @@ def repeated(table: Table, rows: int) -> Table:
     return replace(table, values=table.values[source], labels=table.labels[source], times=times)
 
 
-def photograph(page: Path, picture: Path) -> None:
+def photograph(url: str, picture: Path, window: str = _WINDOW) -> None:
     browser = shutil.which("chromium") or shutil.which("google-chrome")
     if browser is None:
         raise SystemExit("The picture needs a browser: apt install chromium")
     with tempfile.TemporaryDirectory() as profile:
         shot = Path(profile) / "shot.png"
-        flags = ["--headless", "--no-sandbox", "--hide-scrollbars", "--host-resolver-rules=MAP * ~NOTFOUND"]
-        flags += [f"--user-data-dir={profile}", f"--window-size={_WINDOW}", f"--screenshot={shot}"]
-        subprocess.run([browser, *flags, page.resolve().as_uri()], check=True, capture_output=True)
+        flags = [
+            "--headless",
+            "--no-sandbox",
+            "--hide-scrollbars",
+            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+        ]
+        flags += [f"--user-data-dir={profile}", f"--window-size={window}", f"--screenshot={shot}"]
+        subprocess.run([browser, *flags, url], check=True, capture_output=True)
         Image.open(shot).convert("RGB").quantize(256, dither=Image.Dither.NONE).save(picture, optimize=True)
 
 
@@ -56,7 +61,7 @@ def main() -> None:
         page = args.page or Path(folder) / "report.html"
         if args.picture:
             write_training_report(page, run, history, day)
-            photograph(page, args.picture)
+            photograph(page.resolve().as_uri(), args.picture)
         else:
             long = repeated(day, args.rows)
             model = run.pick().model

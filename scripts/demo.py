@@ -17,33 +17,37 @@ from typing import Any
 
 from host import demo_plant
 
-OUT = Path("out/demo")
+RUN, PACK = Path("out/demo/run"), Path("out/demo/plantwatch.pack")
 SAMPLES_PER_SECOND = "1000"
 _WAIT_SECONDS = 60
 _PYTHON = (sys.executable, "-m")
 _AGENT = (*_PYTHON, "edge")
+_NAMES = {"host.train": "plantwatch train", "export.pack": "plantwatch pack", "edge": "edge-agent"}
+
+
+def train_and_pack() -> None:
+    _run(*_PYTHON, "host.train", "--detector", "edge", "--out", str(RUN))
+    _run(*_PYTHON, "export.pack", str(RUN), "--out", str(PACK))
 
 
 def main() -> None:
-    run, pack = str(OUT / "run"), str(OUT / "plantwatch.pack")
-    _run(*_PYTHON, "host.train", "--detector", "edge", "--out", run)
-    _run(*_PYTHON, "export.pack", run, "--out", pack)
+    train_and_pack()
 
     print("\nThe simulated day that follows holds these attacks:")
     times = demo_plant.labelled_period().datetimes()
     for attack in demo_plant.ATTACKS:
         print(f"  {times[attack.start]:%H:%M} to {times[attack.stop]:%H:%M}  {attack.tag} is {attack.kind}")
 
-    with TemporaryDirectory() as folder, _broker(Path(folder)) as url, _subscriber(url):
-        source = f"{run}/{demo_plant.LABELLED_FILE}"
+    with TemporaryDirectory() as folder, broker(Path(folder)) as url, _subscriber(url):
+        source = f"{RUN}/{demo_plant.LABELLED_FILE}"
         options = "--broker", url, "--device", "demo", "--state", f"{folder}/state", "--rate", SAMPLES_PER_SECOND
-        _run(*_AGENT, "--pack", pack, "--source", source, *options, quiet=True)
-    print(f"\nThe report is in {run}/report.html. The README shows the same steps for your own plant.")
+        _run(*_AGENT, "--pack", str(PACK), "--source", source, *options, quiet=True)
+    print(f"\nThe report is in {RUN}/report.html. The README shows the same steps for your own plant.")
+    print("To see this plant live in a browser: make console")
 
 
 def _show(command: tuple[str, ...]) -> None:
-    words = ("edge-agent", *command[3:]) if command[:3] == _AGENT else ("python", *command[1:])
-    print(f"\n$ {shlex.join(words)}", flush=True)
+    print(f"\n$ {_NAMES[command[2]]} {shlex.join(command[3:])}", flush=True)
 
 
 def _run(*command: str, quiet: bool = False) -> None:
@@ -55,7 +59,7 @@ def _run(*command: str, quiet: bool = False) -> None:
 
 
 @contextmanager
-def _background(*command: str, **options: Any) -> Iterator["subprocess.Popen[str]"]:
+def background(*command: str, **options: Any) -> Iterator["subprocess.Popen[str]"]:
     process = subprocess.Popen(command, text=True, **options)
     try:
         yield process
@@ -65,11 +69,9 @@ def _background(*command: str, **options: Any) -> Iterator["subprocess.Popen[str
 
 
 @contextmanager
-def _broker(folder: Path) -> Iterator[str]:
+def broker(folder: Path) -> Iterator[str]:
     """Mosquitto if it is installed, else amqtt, on a free loopback port."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = free_port()
     config, log = folder / "broker.conf", folder / "broker.log"
     if program := shutil.which("mosquitto", path=f"{os.environ.get('PATH', '')}{os.pathsep}/usr/sbin"):
         config.write_text(f"user {getpass.getuser()}\nlistener {port} 127.0.0.1\nallow_anonymous true\n")
@@ -79,9 +81,9 @@ def _broker(folder: Path) -> Iterator[str]:
             f"listeners: {{default: {{type: tcp, bind: '127.0.0.1:{port}'}}}}\n"
             "plugins: {amqtt.plugins.authentication.AnonymousAuthPlugin: {allow_anonymous: true}}\n"
         )
-    with log.open("w") as output, _background(program, "-c", str(config), stdout=output, stderr=output) as process:
+    with log.open("w") as output, background(program, "-c", str(config), stdout=output, stderr=output) as process:
         deadline = time.monotonic() + _WAIT_SECONDS
-        while not _listening(port):
+        while not listening(port):
             if process.poll() is not None or time.monotonic() > deadline:
                 sys.exit(f"the broker did not start:\n{log.read_text()}")
             time.sleep(0.1)
@@ -89,7 +91,13 @@ def _broker(folder: Path) -> Iterator[str]:
         yield f"mqtt://127.0.0.1:{port}"
 
 
-def _listening(port: int) -> bool:
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+def listening(port: int) -> bool:
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
@@ -100,7 +108,7 @@ def _subscriber(url: str) -> Iterator[None]:
     connected, signed_off = threading.Event(), threading.Event()
     command = (*_AGENT, "watch", "--broker", url)
     _show(command)
-    with _background(*command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
+    with background(*command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
 
         def relay() -> None:
             for line in process.stdout or ():

@@ -1,12 +1,10 @@
 """The report's content, and how it looks in a real browser."""
 
 import re
-import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from selenium import webdriver
 
 from host import demo_plant
 from host.config import make_config
@@ -16,6 +14,7 @@ from host.model import Scored
 from host.report import write_evaluation_report, write_training_report
 from host.report.charts import HEIGHT, WIDTH, path, shaded
 from host.training import train
+from tests.host.browser import chromium, set_width
 
 HOSTILE = "<img src=x onerror=\"document.title='run'\"> $a^$ {{ 1 }}"
 FACTS = {
@@ -118,22 +117,7 @@ def test_a_million_noisy_rows_stay_under_five_megabytes(demo, tmp_path):
 
 @pytest.fixture(scope="module")
 def browser(tmp_path_factory):
-    program, driver = shutil.which("chromium") or shutil.which("chromium-browser"), shutil.which("chromedriver")
-    if not (program and driver):
-        pytest.skip("needs a browser: apt install chromium chromium-driver")
-    options = webdriver.ChromeOptions()
-    options.binary_location = program
-    for flag in (
-        "headless",
-        "no-sandbox",
-        "disable-gpu",
-        "disable-dev-shm-usage",
-        "host-resolver-rules=MAP * ~NOTFOUND",
-    ):
-        options.add_argument(f"--{flag}")
-    options.add_argument(f"--user-data-dir={tmp_path_factory.mktemp('browser')}")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
+    with chromium(tmp_path_factory.mktemp("browser")) as chrome:
         yield chrome
 
 
@@ -144,8 +128,7 @@ def test_a_browser_draws_it_offline_with_names_as_text(browser, page):
     assert run("return [performance.getEntriesByType('resource').length, document.images.length]") == [0, 0]
     assert browser.find_element("css selector", ".card figcaption b").text == HOSTILE
     for width in (1280, 390):
-        size = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
-        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+        set_width(browser, width)
         assert run("return document.documentElement.scrollWidth") <= width
         assert browser.find_element("css selector", "#verdict h1").rect["y"] < 200
         for line in ("#score path.score", "#score path.threshold", ".card path.actual", ".card path.expected"):
