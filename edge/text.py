@@ -44,6 +44,7 @@ def listing(names: list[str], most: int = 5) -> str:
 def alarm_line(alarm: Payload, word: str) -> str:
     """An event for a person. `word` says what happened, or that the alarm stands."""
     notes = " [acknowledged]" if alarm.get("acknowledged") and word != "acknowledged" else ""
+    notes += " [settled]" if alarm.get("settled") and word != "settled" else ""
     notes += f" [shelved until {alarm['shelved_until']}]" if alarm.get("shelved_until") else ""
     return f"{alarm['time']}  {alarm['id']}  {word:<12} {alarm['kind']:<7}  {alarm['text']}{notes}"
 

@@ -6,6 +6,7 @@ from time import monotonic, perf_counter
 
 from edge.agent.alarms.quality import SourceWatch
 from edge.agent.alarms.register import PROCESS, Alarms
+from edge.agent.alarms.scoring import PaceWatch, ScoreWatch
 from edge.agent.commands import obey, parse_command
 from edge.agent.health.footprint import Latency
 from edge.agent.loaded import LoadedPack
@@ -45,6 +46,8 @@ class Agent:
         self.latency = Latency()
         self._earlier_counts = dict.fromkeys(self.monitor.counts, 0)  # of the models before this one
         self._first_sample = True
+        self._source_watch: SourceWatch | None
+        self._pace_watch: PaceWatch | None
         self._set_watches()
 
     @property
@@ -65,9 +68,15 @@ class Agent:
         if self._first_sample:
             self._first_sample = False
             self._leave_last_run(sample)
-        self.monitor.take(sample)
+        monitor = self.monitor
+        scored = monitor.counts["scored"]
+        monitor.take(sample)
+        if not monitor.suppressed:
+            self._score_watch.check(sample, scored=monitor.counts["scored"] > scored)
         if self._source_watch:
-            self._source_watch.heard(sample, self.clock(), stopped=self.monitor.suppressed)
+            self._source_watch.heard(sample, self.clock(), stopped=monitor.suppressed)
+        if self._pace_watch:
+            self._pace_watch.check(sample)
         self.latency.add(perf_counter() - began)
 
     def tick(self) -> None:
@@ -96,11 +105,16 @@ class Agent:
         self.save()
 
     def _set_watches(self) -> None:
-        config = self.config
-        self._source_watch = None
+        config, pack = self.config, self.model.pack
+        self._score_watch = ScoreWatch(pack.pipeline.warm_up, pack.period or config.source.period, self.alarms)
+        self._source_watch = self._pace_watch = None
+        if not self.replay and (period := config.source.period or pack.period):  # a file's reader minds its pace
+            self._pace_watch = PaceWatch(period, self.alarms)
+        else:
+            self.alarms.close_all(("pace",), "The source or the model was changed.")
         if not self.replay or is_pipe(config.source.url or ""):
             rate = config.source.rate
-            period = max(config.source.period or self.model.pack.period, 1 / rate if rate else 0)
+            period = max(config.source.period or pack.period, 1 / rate if rate else 0)
             self._source_watch = SourceWatch(config.data, config.silence(period), self.alarms, self.clock())
 
     def _leave_last_run(self, sample: Sample) -> None:

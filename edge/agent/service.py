@@ -4,6 +4,7 @@ import os
 import signal
 import socket
 import sys
+from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from queue import Empty, SimpleQueue
@@ -47,6 +48,7 @@ class Service:
         self._inbox = Inbox()
         self._publisher: Publisher | None = None
         self._stopping = self._reloading = False
+        self._events: deque[Payload] = deque()  # that the reporter has not seen
         self._control: ControlServer | None = None
         self._watchdog_due = self._ignored_due = self._control_due = 0.0
 
@@ -58,6 +60,8 @@ class Service:
             self._start(cleanup)
             notify_systemd("READY=1")
             self._watch()
+            if self._inbox.ended and not (self._inbox.error or self._stopping or self._agent.counts["scored"]):
+                warn(f"none of the {self._inbox.counts['received']} samples was scored, so the plant was not watched.")
             if self._publisher and not self._stopping:
                 self._drain(self._publisher)
         if self._inbox.error and not self._stopping:
@@ -73,11 +77,11 @@ class Service:
         """Check all that the user gave before anything is written."""
         config = self._config
         model = LoadedPack(config.pack, config.engine)
-        source = self._open_source(wanted_tags(model.pack, config), model.pack.period)
         if config.broker.url:
             from edge.agent.publisher import Publisher
 
             self._publisher = Publisher(config, self._remote_command)
+        source = self._open_source(wanted_tags(model.pack, config), model.pack.period)
         if config.metrics.port:
             from edge.agent.health.metrics import MetricsServer
 
@@ -86,7 +90,7 @@ class Service:
         if folder:
             cleanup.callback(folder.close)
         self._agent = agent = Agent(config, model, source, self._inbox, folder, self._told)
-        self._reporter = Reporter(agent, self._publisher)
+        self._reporter = Reporter(agent, self._publisher, self._events)
         cleanup.callback(self._close_control)
         self._keep_control()
         log(
@@ -96,6 +100,8 @@ class Service:
         )
         if model.engine.name == "numpy" and not config.engine:
             warn("the C core is not built, so the agent uses the NumPy engine. Install a C compiler and reinstall.")
+        if config.source.period and model.pack.period not in (0, config.source.period):
+            log(f"source.period is {config.source.period:g} s, and the model was trained at {model.pack.period:g} s")
         cleanup.callback(self._finish)
         agent.tick()
         self._reporter.tick()
@@ -104,7 +110,10 @@ class Service:
         source.start()
 
     def _open_source(self, tags: Sequence[str], period: float) -> Source:
-        return open_source(self._config, tags, period, self._inbox)
+        source = open_source(self._config, tags, period, self._inbox)
+        if self._publisher:
+            self._publisher.offer_ride(source)
+        return source
 
     def _keep_control(self) -> None:
         """Open the command line's socket, and again if the folder was made anew or has become writable."""
@@ -133,6 +142,7 @@ class Service:
     def _told(self, event: Payload) -> None:
         if self._publisher:
             self._publisher.wake()
+            self._events.append(event)
             log(f"event {event['seq']}: {event['id']} {event['event']}. {event['text']}")
 
     def _watch(self) -> None:
@@ -140,7 +150,10 @@ class Service:
         while not self._stopping and not (inbox.ended and not inbox):
             if self._backed_up() and self._publisher and self._publisher.hopeless:
                 return
-            inbox.wait(_TURN, for_samples=not self._backed_up())
+            if self._backed_up():
+                inbox.wait(_GATHER, for_samples=False)
+            else:
+                inbox.wait(_TURN)
             until = monotonic() + _TURN
             while not self._backed_up() and monotonic() < until and (sample := inbox.take()):
                 self._take(sample)
@@ -150,9 +163,11 @@ class Service:
                 sleep(_GATHER)
 
     def _backed_up(self) -> bool:
-        """A replay can wait for the broker, so it must not overflow the outbox."""
-        outbox = self._agent.outbox
-        return self._agent.replay and self._publisher is not None and len(outbox) >= outbox.limit // 2
+        """A replay can wait for the broker, so it must not overflow the outbox, nor outrun its trends."""
+        outbox, publisher = self._agent.outbox, self._publisher
+        if not (publisher and self._agent.replay):
+            return False
+        return len(outbox) >= outbox.limit // 2 or (publisher.crowded and not publisher.problem)
 
     def _turn(self) -> None:
         if self._reloading:

@@ -32,7 +32,7 @@ class Storage:
     def problems(self) -> list[str]:
         problems = [f"cannot write to the state folder ({failure})"] if (failure := self._write_failure) else []
         if self.folder and self.folder.damaged:
-            names = " and ".join(sorted(set(self.folder.damaged)))
+            names = " and ".join(sorted(self.folder.damaged))
             problems.append(f"the state folder's {names} had been damaged. Unless the power was cut, replace the disk")
         return problems
 
@@ -62,11 +62,11 @@ class Storage:
             save()
         if self.folder and now >= self._mend_due:
             self._mend_due = now + MEND_SECONDS
-            if self._write_failure or not self.folder.holds("outbox") or self._lost_learned(self.folder):
-                self.outbox.mend()
+            self.outbox.mend()
+            if self._write_failure or (self._saved and not self.folder.holds("learned")):
                 save()
         text = self._write_failure and (
-            f"The agent {self.problems[0]}. It keeps watching, but a restart would lose unsent events."
+            f"The agent {self.problems[0]}. It keeps watching, but a restart may lose unsent events."
         )
         alarms.set("disk", text, "The state folder can be written again.")
         self._check_overflow(alarms)
@@ -74,9 +74,6 @@ class Storage:
     @property
     def _write_failure(self) -> str | None:
         return self.outbox.failure or self._failure
-
-    def _lost_learned(self, folder: StateFolder) -> bool:
-        return self._saved is not None and not folder.holds("learned")
 
     def _check_overflow(self, alarms: Alarms) -> None:
         outbox = self.outbox

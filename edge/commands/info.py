@@ -1,7 +1,9 @@
 """What `edge-agent info` and `edge-agent status` print."""
 
+from datetime import datetime
+
 from edge.agent.loaded import LoadedPack
-from edge.text import Payload, alarm_line, number, printable
+from edge.text import Payload, alarm_line, listing, number, printable
 
 
 def pack_info(model: LoadedPack) -> Payload:
@@ -11,6 +13,7 @@ def pack_info(model: LoadedPack) -> Payload:
         "detector": pack.about.get("detector"),
         "precision": pack.about.get("precision"),
         "simulated": bool(pack.about.get("simulated")),
+        "trained": trained if isinstance(trained := pack.about.get("trained"), dict) else None,
         "tags": list(pack.pipeline.names),
         "period_seconds": pack.period or None,
         "warm_up_samples": pack.pipeline.warm_up,
@@ -28,6 +31,7 @@ def info_lines(info: Payload) -> list[str]:
     period = f"every {info['period_seconds']:g} s" if info["period_seconds"] else "no period (trained without times)"
     return _table(
         ("model", f"{info['model']}: {info['detector']}, {info['precision']}{origin}"),
+        ("trained", _training(info["trained"])),
         ("tags", f"{len(info['tags'])}: {', '.join(info['tags'])}"),
         ("samples", f"{period}; {info['warm_up_samples']} to warm up"),
         ("threshold", f"{info['threshold']} at the start"),
@@ -41,6 +45,7 @@ def info_lines(info: Payload) -> list[str]:
 def status_lines(health: Payload, state: Payload) -> list[str]:
     ram, flash, outbox = health["ram"], health["flash"], health["outbox"]
     drift = "; the threshold is at its ceiling (drift)" if health["drift"] else ""
+    protocol = f"; the broker speaks MQTT {health['mqtt']}" if health.get("mqtt") else ""
     return _table(
         (health["device"], f"{health['mode']}, up for {health['uptime_seconds']:.0f} s"),
         ("model", f"{health['model']} on the {health['engine']} engine"),
@@ -49,10 +54,31 @@ def status_lines(health: Payload, state: Payload) -> list[str]:
         ("RAM", f"{_size(ram['current_bytes'])}, peak {_size(ram['peak_bytes'])}"),
         ("flash", ", ".join(f"{part} {_size(flash[f'{part}_bytes'])}" for part in ("pack", "state", "code"))),
         ("budget", _budget(health["budget"])),
-        ("outbox", f"{outbox['depth']} waiting, {outbox['dropped']} dropped"),
+        ("outbox", f"{outbox['depth']} waiting, {outbox['dropped']} dropped{protocol}"),
         *(("problem", problem) for problem in health["problems"]),
         *([("alarm", alarm_line(alarm, "standing")) for alarm in state["alarms"]] or [("alarms", "none")]),
     )
+
+
+def _training(trained: Payload | None) -> str:
+    """A pack may come from anywhere, so any field may be absent or odd."""
+    if not trained:
+        return "the pack does not say when or on what"
+    time, rows, files, start, end = map(trained.get, ("time", "rows", "files", "from", "to"))
+    parts = (
+        time and f"{_minute(time)},",
+        f"on {rows:,} rows" if isinstance(rows, int) else "on rows",
+        start and end and f"from {_minute(start)} to {_minute(end)}",
+        isinstance(files, list) and files and f"in {listing(list(map(str, files)))}",
+    )
+    return " ".join(str(part) for part in parts if part)
+
+
+def _minute(time: object) -> str:
+    try:
+        return datetime.fromisoformat(str(time)).isoformat(" ", "minutes").replace("+00:00", " UTC")
+    except ValueError:
+        return str(time)
 
 
 def _table(*rows: tuple[str, str]) -> list[str]:

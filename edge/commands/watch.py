@@ -36,7 +36,9 @@ class Viewer:
             repeat, self._latest[device] = self._latest.get(device) == content, content
             return [] if repeat else [alarm_line(payload, payload["event"])]
         if leaf == "state":
-            return [alarm_line(alarm, "standing") for alarm in payload["alarms"]] if retained else []
+            first = device not in self._latest  # on a broker that retains nothing, it comes with the next health
+            self._latest.setdefault(device, b"")
+            return [alarm_line(alarm, "standing") for alarm in payload["alarms"]] if retained or first else []
         before, self._statuses[device] = self._statuses.get(device), payload["status"]
         return [] if before == payload["status"] else [f"{device} is {payload['status']}"]
 

@@ -8,6 +8,7 @@ import socket
 import ssl
 from contextlib import suppress
 from select import select
+from threading import Event, RLock
 from time import monotonic
 from typing import Any, NamedTuple
 
@@ -16,20 +17,22 @@ from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
-from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from edge.config.section import Endpoint
 from edge.net.address import parse_address, password_variable, read_password
+from edge.net.evictions import ADVICE, Evictions
 from edge.net.retry import Reconnecting, Refused
+from edge.net.subscriptions import Request, Subscriptions
 from edge.net.tls import explain_alert, explain_verification, listen_for_alert, make_context
-from edge.text import warn
+from edge.text import log, warn
 
 PORTS = {"mqtt": 1883, "mqtts": 8883}
 KEEPALIVE = 30
 LARGEST_PACKET = 1 << 20  # an MQTT 5 broker keeps larger ones from us
-_ANSWER_SECONDS = {MQTTv5: 3, MQTTv311: 20}  # some older brokers meet MQTT 5 with silence
+_PATIENCE = 20.0  # seconds to wait for the broker's answer
+_FIRST_PATIENCE = 1.5  # for a broker that may be one of those that meet MQTT 5 with silence
 _NO_ANSWER = "the server does not answer as an MQTT broker"
-_WRONG_VERSION, _WRONG_PASSWORD, _NOT_AUTHORIZED, _TAKEN_OVER = 132, 134, 135, 142
+_WRONG_VERSION, _WRONG_PASSWORD, _NOT_AUTHORIZED, _TAKEN_OVER, _NO_RETAIN, _NO_QOS = 132, 134, 135, 142, 154, 155
 
 
 class Message(NamedTuple):
@@ -38,8 +41,17 @@ class Message(NamedTuple):
     retain: bool
 
 
+class Terms(NamedTuple):
+    """What the broker has said that it takes. Under MQTT 3.1.1 it says nothing."""
+
+    retains: bool = True
+    qos: int = 1
+    packet_bytes: int = LARGEST_PACKET
+    in_flight: int = 20
+
+
 class Link(Reconnecting):
-    """Subclasses fill in the hooks, which all run on the link's thread."""
+    """Subclasses fill in the hooks, which run one at a time, on the thread of the link that holds the connection."""
 
     will: tuple[str, bytes] | None = None
     session_seconds = 0  # how long the broker keeps our subscriptions, and their messages, while we are away
@@ -48,14 +60,23 @@ class Link(Reconnecting):
         self.address = parse_address(endpoint, role, PORTS)
         super().__init__(f"the {role} {self.address}")
         self.version: str | None = None  # of MQTT, on the latest connection
-        self._role, self._client_id = role, client_id
+        self.terms = Terms()
+        self.evictions = Evictions()
+        self._role, self._client_id, self._certificate = role, client_id, endpoint.cert_file
         self._password = read_password(endpoint, role, self.address)
         self._tls = make_context(endpoint, role, self.address)
         self._bell, self._ringer = socket.socketpair()
         self._ringer.setblocking(False)
         self._reason: ReasonCode | None = None  # of the broker's CONNACK or DISCONNECT
         self._socket_error = ""
-        self._unanswered = 0  # subscriptions; the link counts as connected once they are all in place
+        self._accepted = self._probing = False
+        self._subscriptions = Subscriptions()  # the link counts as connected once they are all answered
+        self._carrier: Link | None = None  # whose connection this link uses
+        self._rider: Link | None = None  # who uses this link's
+        self._carries = self._aboard = False
+        self._riding = RLock()  # held while the rider's hooks run
+        self._ride_over = Event()
+        self._ride_error: Exception | None = None
 
     def on_connect(self, client: Client) -> None:
         """The broker has let us in."""
@@ -79,35 +100,105 @@ class Link(Reconnecting):
 
     def subscribe(self, client: Client, topic: str, *, mark_retained: bool = False, qos: int = 1) -> None:
         """With `mark_retained`, MQTT 5 flags a retained message even when it is passed on at once."""
-        self._unanswered += 1
-        if client.protocol == MQTTv5:
-            client.subscribe(topic, options=SubscribeOptions(qos=qos, retainAsPublished=mark_retained))
-        else:
-            client.subscribe(topic, qos=qos)
+        self._subscriptions.ask(client, Request(topic, qos, mark_retained))
+
+    def share_login(self, other: "Link") -> None:
+        """If this subscriber would log in just as `other` does, have it use that link's connection.
+
+        A broker may allow each login only one, and the two would then evict each other for ever. `other` must have no
+        wildcard in its subscriptions.
+        """
+        ours, theirs = ((*link.address[:3], link.address.username, link._certificate) for link in (self, other))
+        if ours == theirs and (self.address.username or self._certificate):
+            self._carrier, other._carries = other, True
 
     def wake(self) -> None:
         """Have `on_turn` called soon. For any thread."""
         with suppress(OSError):
-            self._ringer.send(b"\0")
+            (self._carrier or self)._ringer.send(b"\0")
 
     def stop(self) -> None:
         self.stopping.set()
+        self._ride_over.set()
         self.wake()
         super().stop()
         self._bell.close()
         self._ringer.close()
 
     def session(self) -> None:
-        self._converse(MQTTv5)
-        wrong_version = self._reason is None or self._reason.value == _WRONG_VERSION
-        if wrong_version and not self.connected and not self.stopping.is_set():
-            self._converse(MQTTv311)
-        if not self.stopping.is_set():
-            raise self._failure()
+        if self._carrier:
+            self._ride(self._carrier)
+            return
+        try:
+            self._negotiate()
+            if not self.stopping.is_set():
+                raise self._failure()
+        except Exception as error:
+            if not self.connected:
+                self.evictions.away()
+            with self._riding:
+                if self._rider:
+                    self._rider._ride_error = error
+                    self._rider._ride_over.set()
+                    self._rider = None
+            raise
 
-    def _converse(self, protocol: MQTTProtocolVersion) -> None:
-        self._reason, self._socket_error, self._unanswered = None, "", 0
+    def _ride(self, carrier: "Link") -> None:
+        self._ride_over.clear()
+        if self.stopping.is_set():
+            return
+        with carrier._riding:
+            self._aboard, self._ride_error, carrier._rider = False, None, self
+        carrier.wake()
+        self._ride_over.wait()
+        with carrier._riding:
+            if carrier._rider is self:
+                carrier._rider = None
+        if self.connected:
+            self.on_disconnect()
+        if self._ride_error:
+            raise self._ride_error
+
+    def _negotiate(self) -> None:
+        """Hold one connection, on the best terms that the broker allows."""
+        self.terms = Terms()
+        self._converse(MQTTv5, _PATIENCE if self.version == "5.0" else _FIRST_PATIENCE)
+        if self._ignored:
+            # The broker is old, or it is slow or restarting. To be taken for old, it must answer 3.1.1 and ignore 5
+            # once more, given ample time.
+            began = monotonic()
+            self._converse(MQTTv311, _PATIENCE, probing=True)
+            if self._ignored:
+                return
+            self._converse(MQTTv5, 3 + 2 * (monotonic() - began))
+        for _ in range(2):
+            if not self._accepted and self._code in (_NO_RETAIN, _NO_QOS):  # for the will
+                retains, qos = self.terms[:2]
+                self.terms = Terms(False, qos) if self._code == _NO_RETAIN else Terms(retains, 0)
+                self._converse(MQTTv5, _PATIENCE)
+        if self._ignored or (not self._accepted and self._code == _WRONG_VERSION):
+            self._converse(MQTTv311, _PATIENCE)
+            if self._ignored and self.will:  # the only way in which 3.1.1 can refuse to retain a will
+                self._converse(MQTTv311, _PATIENCE, retain_will=False)
+
+    @property
+    def _code(self) -> int | None:
+        return self._reason.value if self._reason else None
+
+    @property
+    def _ignored(self) -> bool:
+        """Whether the latest attempt was neither accepted nor refused."""
+        return not (self._accepted or self._reason or self.stopping.is_set())
+
+    def _converse(
+        self, protocol: MQTTProtocolVersion, patience: float, *, probing: bool = False, retain_will: bool = True
+    ) -> None:
+        """Connect, and work until the connection ends. If `probing`, leave as soon as the broker has answered."""
+        self._reason, self._socket_error, self._accepted, self._probing = None, "", False, probing
+        self._subscriptions = Subscriptions()
         client = self._new_client(protocol)
+        if self.will and not probing:
+            client.will_set(*self.will, qos=self.terms.qos, retain=self.terms.retains and retain_will)
         options: dict[str, Any] = {}
         if protocol == MQTTv5:
             properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
@@ -117,7 +208,7 @@ class Link(Reconnecting):
             options = {"properties": properties, "clean_start": not self.session_seconds}
         try:
             client.connect(self.address.host, self.address.port, KEEPALIVE, **options)
-            self._exchange(client)
+            self._exchange(client, monotonic() + patience)
         except ssl.SSLCertVerificationError as error:
             raise Refused(explain_verification(error, self._role)) from None
         except (ssl.SSLError, ConnectionResetError) as error:
@@ -128,13 +219,15 @@ class Link(Reconnecting):
             if self.connected:
                 self.on_disconnect()
 
-    def _exchange(self, client: Client) -> None:
-        deadline = monotonic() + _ANSWER_SECONDS[client.protocol]
+    def _exchange(self, client: Client, deadline: float) -> None:
         while (connection := client.socket()) and not self.stopping.is_set():
-            if not self.connected and monotonic() > deadline + 20 * self._unanswered:
+            if self._probing and self._accepted:
+                client.disconnect()
+                return
+            if not self.connected and monotonic() > deadline + _PATIENCE * self._accepted:
                 self._socket_error = _NO_ANSWER
                 return
-            wait = min(max(self.on_turn(client), 0.0), 1.0) if self.connected else 1.0
+            wait = min(max(self._turn(client), 0.0), 1.0) if self.connected else 0.25
             if not client.socket():
                 return
             decrypted = isinstance(connection, ssl.SSLSocket) and connection.pending() > 0
@@ -150,6 +243,23 @@ class Link(Reconnecting):
         if self.may_cancel_will():
             client.disconnect()
 
+    def _turn(self, client: Client) -> float:
+        self._subscriptions.ask_again(client)
+        wait = self.on_turn(client)
+        if not self._rider:
+            return wait
+        with self._riding:
+            if (rider := self._rider) and not rider._aboard:
+                rider._aboard, rider._subscriptions = True, Subscriptions()
+                rider._begin(client)
+            return min(wait, rider._turn(client)) if rider and rider.connected else wait
+
+    def _begin(self, client: Client) -> None:
+        self.version = "5.0" if client.protocol == MQTTv5 else "3.1.1"
+        self.on_connect(client)
+        if not self._subscriptions.unanswered:
+            self.established()
+
     def _new_client(self, protocol: MQTTProtocolVersion) -> Client:
         clean = None if protocol == MQTTv5 else not self.session_seconds
         client = Client(
@@ -159,53 +269,81 @@ class Link(Reconnecting):
             client.username_pw_set(self.address.username, self._password)
         if self._tls:
             client.tls_set_context(self._tls)
-        if self.will:
-            client.will_set(*self.will, qos=1, retain=True)
         client.on_log = self._logged
         client.on_connect = self._answered
         client.on_disconnect = self._dropped
-        client.on_subscribe = self._subscribed
+        client.on_subscribe = lambda _client, _data, mid, reasons, _properties: self._subscribed(mid, reasons)
         client.on_message = self._received
         client.on_publish = lambda _client, _data, mid, reason, _properties: self.on_published(reason, mid)
         return client
 
-    def _received(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
-        self.on_message(Message(message.topic, bytes(message.payload), message.retain))
+    def _received(self, _client: Client, _data: Any, received: MQTTMessage) -> None:
+        message = Message(received.topic, bytes(received.payload), received.retain)
+        if not self._carries or message.topic in self._subscriptions.topics:
+            self.on_message(message)
+            return
+        with self._riding:
+            if self._rider and self._rider._aboard:
+                self._rider.on_message(message)
 
     def _logged(self, _client: Client, _data: Any, level: int, message: str) -> None:
         if level == MQTT_LOG_ERR:  # under TLS 1.3, the only place where paho shows that our certificate was refused
             self._socket_error = message
 
-    def _answered(self, client: Client, _data: Any, _flags: Any, reason: ReasonCode, _properties: Any) -> None:
+    def _answered(self, client: Client, _data: Any, _flags: Any, reason: ReasonCode, properties: Any) -> None:
         if reason.is_failure:
             self._reason = reason
             return
-        client.on_log = None
-        self.version = "5.0" if client.protocol == MQTTv5 else "3.1.1"
+        self._accepted, client.on_log = True, None
+        if self._probing:
+            return
+        self.terms = Terms(
+            self.terms.retains and bool(getattr(properties, "RetainAvailable", True)),
+            min(self.terms.qos, getattr(properties, "MaximumQoS", 1)),
+            getattr(properties, "MaximumPacketSize", self.terms.packet_bytes),
+            getattr(properties, "ReceiveMaximum", self.terms.in_flight),
+        )
         if isinstance(connection := client.socket(), socket.socket):
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self.on_connect(client)
-        if not self._unanswered:
-            self.established()
+        if client.protocol != MQTTv5 and self.version != "3.1.1":
+            log(f"{self.name} speaks only MQTT 3.1.1, which cannot say that a message was refused")
+        self._begin(client)
 
     def _dropped(self, _client: Client, _data: Any, flags: Any, reason: ReasonCode, _properties: Any) -> None:
         if flags.is_disconnect_packet_from_server:
             self._reason = reason
 
-    def _subscribed(self, _client: Client, _data: Any, _mid: int, reasons: list[ReasonCode], _properties: Any) -> None:
-        self._unanswered -= 1
-        if not self._unanswered:
+    def _subscribed(self, mid: int, reasons: list[ReasonCode]) -> None:
+        subscriptions = self._subscriptions
+        if mid not in subscriptions.unanswered:
+            with self._riding:
+                if self._rider and self._rider._aboard:
+                    self._rider._subscribed(mid, reasons)
+            return
+        refused_before = self.connected and bool(subscriptions.refused)
+        subscriptions.answered(mid, granted=not any(reason.is_failure for reason in reasons))
+        if subscriptions.unanswered:
+            return
+        if not self.connected:
             self.established()
-        if any(reason.is_failure for reason in reasons):
-            self.problem = f"{self.name} refuses the subscription. Check its ACL"
-            warn(f"{self.problem}.")
+        if subscriptions.refused:
+            topics = ", ".join(sorted(request.topic for request in subscriptions.refused))
+            self.problem = problem = f"{self.name} refuses the subscription to {topics}. Check its ACL"
+            if not refused_before:
+                warn(f"{problem}.")
+        elif refused_before:
+            self.problem = None
+            log(f"{self.name} now allows the subscription")
 
     def _failure(self) -> Exception:
-        role, code = self._role, self._reason.value if self._reason else None
+        role, code = self._role, self._code
         if code == _TAKEN_OVER:
-            return ConnectionError("another agent connected with the same device id. Give each its own --device")
+            return ConnectionError(ADVICE)
         if self.connected:
-            return ConnectionError("the connection was lost")
+            if not self._reason:
+                self.evictions.hung_up()
+            guess = f", again and again. Perhaps {ADVICE}" if self.evictions.suspected else ""
+            return ConnectionError(f"the connection was lost{f' ({self._reason})' if self._reason else guess}")
         if code in (_WRONG_PASSWORD, _NOT_AUTHORIZED):
             wrong = "wrong user name or password" if self.address.username else "a user name and password are required"
             return Refused(f"{wrong}. Check {role}.username, and {role}.password_file or {password_variable(role)}")

@@ -8,6 +8,7 @@ from edge.errors import InputError
 from edge.net.address import Address, check_files
 
 _NOT_YET_VALID, _EXPIRED, _WRONG_NAME = 9, 10, (62, 64)  # OpenSSL's X509_V_ERR codes
+_MALFORMED = (78, *range(80, 95))  # those that only X509_STRICT gives, which is on from Python 3.13
 _LISTEN_SECONDS = 3
 
 
@@ -22,6 +23,8 @@ def make_context(endpoint: Endpoint, role: str, address: Address) -> ssl.SSLCont
         context = ssl.create_default_context(cafile=endpoint.ca_file)
     except ssl.SSLError:
         raise InputError(f"{role}.ca_file {endpoint.ca_file} holds no PEM certificate.") from None
+    if endpoint.lenient_certificates:
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT  # the signatures, the name and the dates are still checked
     if endpoint.cert_file:
         try:
             context.load_cert_chain(endpoint.cert_file, endpoint.key_file, password="")  # "" so as never to prompt
@@ -39,6 +42,11 @@ def explain_verification(error: ssl.SSLCertVerificationError, role: str) -> str:
         remedy = "Use the host name that is in the certificate"
     elif error.verify_code in (_NOT_YET_VALID, _EXPIRED):
         remedy = "Check this machine's clock, or renew the certificate"
+    elif error.verify_code in _MALFORMED:
+        remedy = (
+            "It or its authority lacks a field that Python 3.13 and later require. Make both again as docs/mqtt.md "
+            f"shows, or set {role}.lenient_certificates = true to check them as earlier Pythons do"
+        )
     else:
         remedy = f"Set {role}.ca_file to the authority that signed it"
     return f"the server's certificate is not trusted ({error.verify_message.rstrip('.')}). {remedy}"

@@ -37,6 +37,10 @@ class Recovery:
             self._recovered_at = count
         return self._recovered_at is not None
 
+    def rested(self, count: int) -> bool:
+        """Whether it recovered a while before sample number `count`."""
+        return self._recovered_at is not None and count - self._recovered_at >= self._least
+
 
 class TagWatch:
     """Tags that fail together for one reason, as when a rack drops out, share one alarm."""
@@ -47,9 +51,12 @@ class TagWatch:
         self._strikes: dict[int, int] = {}  # a bad sample adds one and a good one takes one away
         self._recovery: dict[int, Recovery] = {}
         self._groups: dict[str, list[int]] = {}  # by the alarm's id
+        self._unlisted: dict[str, str] = {}  # by cause: an alarm from before, too large to list all its tags
         for alarm in alarms.active(*TAG_CAUSES):
             if set(tag_names(alarm)) <= set(tags):
                 self._enrol(alarm["id"], [tags.index(name) for name in tag_names(alarm)])
+                if alarm.get("more_tags"):
+                    self._unlisted[alarm["cause"]] = alarm["id"]
             else:
                 alarms.close(alarm["id"], "The tag is no longer watched.")
 
@@ -69,10 +76,15 @@ class TagWatch:
                 del self._strikes[i]
                 failed.setdefault(_flaw(sample, i), []).append(i)
         for flaw, group in failed.items():
-            text = f"{_WORDS[flaw.cause]}: {listing([self._tags[i] for i in group])} ({flaw.detail})."
+            if key := self._unlisted.pop(flaw.cause, None):
+                self._enrol(key, sorted(self._groups[key] + group))
+                continue
+            text = self._complaint(flaw, group)
             if len(bad) < len(self._tags):
                 text += " The other tags are still watched."
             self._enrol(self._alarms.raise_(flaw.cause, text, sample.time, tags=self._described(group)), group)
+        if self._count >= self._patience:
+            self._unlisted.clear()
 
     def _enrol(self, key: str, group: list[int]) -> None:
         self._groups[key] = group
@@ -80,13 +92,32 @@ class TagWatch:
             self._recovery.setdefault(i, Recovery(self._patience)).fail(self._count)
 
     def _clear_recovered(self, bad: set[int], sample: Sample) -> None:
+        """An alarm lets go of the tags that are back, so that it names the right ones and they can fail afresh."""
         for key, group in list(self._groups.items()):
             for i in bad.intersection(group):
                 self._recovery[i].fail(self._count)
-            if sum(self._recovery[i].succeed(self._count) for i in group if i not in bad) == len(group):
+            back = [i for i in group if i not in bad and self._recovery[i].succeed(self._count)]
+            if not back or key in self._unlisted.values():
+                continue
+            good = f"Good data again from {listing([self._tags[i] for i in back])}."
+            if len(back) == len(group):
                 del self._groups[key]
-                text = f"Good data again from {listing([self._tags[i] for i in group])}."
-                self._alarms.clear(key, text, sample.time, tags=self._described(group))
+                self._alarms.clear(key, good, sample.time, **self._listed(key, group))
+            elif (still_bad := bad.intersection(group)) and (
+                len(back) + len(still_bad) == len(group)  # none is on its way back, or those have had their time
+                or any(self._recovery[i].rested(self._count) for i in back)
+            ):
+                self._groups[key] = away = sorted(set(group).difference(back))
+                text = f"{self._complaint(_flaw(sample, min(still_bad)), away)} {good}"
+                self._alarms.update(key, text, sample.time, **self._listed(key, away))
+
+    def _complaint(self, flaw: Flaw, group: list[int]) -> str:
+        return f"{_WORDS[flaw.cause]}: {listing([self._tags[i] for i in group])} ({flaw.detail})."
+
+    def _listed(self, key: str, group: list[int]) -> Payload:
+        """The fields that replace the alarm's list of tags."""
+        shortened = any(alarm["id"] == key and "more_tags" in alarm for alarm in self._alarms.standing)
+        return {"tags": self._described(group), **({"more_tags": 0} if shortened else {})}
 
     def _described(self, group: list[int]) -> list[Payload]:
         return [{**self._describe(i), "share": round(1 / len(group), 4)} for i in group]

@@ -7,13 +7,17 @@ crash can leave the two in disagreement.
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from threading import Lock
 from time import time
 
+from edge.agent.state.reserve import Reserve
 from edge.agent.state.store import DAMAGE, StateFolder, check_format, open_line, seal_line
-from edge.text import Payload, encode
+from edge.net.shorten import shorten
+from edge.text import Payload, decode, encode
 
 FORMAT = 1
+LARGEST_EVENT = 8000  # bytes
 _ENDINGS = ("cleared", "rebaselined", "refused")
 _SLACK = 32 << 10  # bytes that the journal may grow, beyond doubling, before it is rewritten
 _LINE_START = re.compile(rb'(?=[0-9a-f]{8} \{")')
@@ -44,8 +48,8 @@ class Outbox:
     def add(self, event: Payload) -> Payload:
         """Give `event` the next seq, and store it."""
         with self._lock:
-            event = {**event, "seq": self.seq + 1}
-            content = encode(event)
+            content = shorten("alarm", encode({**event, "seq": self.seq + 1}), LARGEST_EVENT)
+            event = decode(content)
             self._enter(event, content)
             if self._folder:
                 self._append(self._folder, content, durably=True)
@@ -60,14 +64,16 @@ class Outbox:
     def mark_sent(self, seq: int) -> None:
         with self._lock:
             self._leave(seq)
-            if self._folder and not self.failure:
+            if self._folder:
                 self._append(self._folder, encode({"sent": seq}), durably=False)  # losing this costs only a repeat
 
     def mend(self) -> None:
-        """Try again to bring the journal up to date."""
+        """Write the journal again if it is behind, or has vanished."""
         with self._lock:
             if self._folder and (self.failure or not self._folder.holds("outbox")):
                 self._rewrite(self._folder)
+            elif self._folder:
+                self._reserve.renew()
 
     def superseded(self) -> list[tuple[str, str]]:
         """The ids of alarms that stand only because a line was lost, each with a later alarm's for the same fault."""
@@ -101,7 +107,10 @@ class Outbox:
             del self._waiting[oldest]
 
     def _open(self, folder: StateFolder) -> None:
-        folder.read("outbox", lambda content: self._read(folder, content), "Its unsent events are lost.")
+        folder.read("outbox", lambda content: self._read(folder, "outbox", content), "Its unsent events are lost.")
+        self._reserve = Reserve(folder)
+        if self._reserve.lines:
+            self._read(folder, "reserve", self._reserve.lines)
         spare = folder.read_seq()
         self.seq = max(self.seq, spare or 0)
         if not folder.note_seq(self.seq, durably=False) or (spare is None and "outbox" in folder.damaged):
@@ -109,8 +118,8 @@ class Outbox:
             self.seq = max(self.seq, int(time()) - _EPOCH)
         self._rewrite(folder)
 
-    def _read(self, folder: StateFolder, content: bytes) -> None:
-        torn = latest = 0
+    def _read(self, folder: StateFolder, name: str, content: bytes) -> None:
+        torn, latest = 0, self.seq
         for line in _lines(content):
             try:
                 record = open_line(line)
@@ -130,22 +139,29 @@ class Outbox:
                 self._doubtful.update(self.standing)
         self.seq = max(self.seq, self._sent)
         if torn:
-            folder.set_aside("outbox", f"All but {torn} of its lines could be read.", content)
+            folder.set_aside(name, f"All but {torn} of its lines could be read.", content)
 
     def _append(self, folder: StateFolder, content: bytes, *, durably: bool) -> None:
-        if self.failure or self._size > 2 * self._rewritten_size + _SLACK or not folder.holds("outbox"):
+        line = seal_line(content)
+        if not self.failure and self._size <= 2 * self._rewritten_size + _SLACK and folder.holds("outbox"):
+            with suppress(OSError):
+                self._extend(folder, line, durably=durably)
+                return
+        if durably or not self.failure:
             self._rewrite(folder)
-            return
-        try:
-            with (folder.path / "outbox").open("r+b") as file:
-                if file.seek(0, os.SEEK_END) != self._size:
-                    raise OSError("the journal is not as it was left")
-                self._size += file.write(seal_line(content))
-                file.flush()
-                if durably:
-                    os.fsync(file.fileno())
-        except OSError:
-            self._rewrite(folder)
+        if self.failure:
+            self._reserve.append(line, durably=durably)
+
+    def _extend(self, folder: StateFolder, line: bytes, *, durably: bool) -> None:
+        with (folder.path / "outbox").open("r+b", buffering=0) as file:
+            if file.seek(0, os.SEEK_END) != self._size:
+                raise OSError("the journal is not as it was left")
+            if file.write(line) != len(line):
+                file.truncate(self._size)
+                raise OSError("the disk is full")
+            if durably:
+                os.fsync(file.fileno())
+        self._size += len(line)
 
     def _rewrite(self, folder: StateFolder) -> None:
         head = {"format": FORMAT, "seq": self.seq, "sent": self._sent, "dropped": self.dropped}
@@ -159,6 +175,7 @@ class Outbox:
             self.failure = None
             self._size = self._rewritten_size = len(content)
             folder.note_seq(self.seq, durably=False)
+            self._reserve.renew()
 
 
 def _lines(content: bytes) -> Iterator[bytes]:

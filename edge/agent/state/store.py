@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from stat import S_ISREG
 from typing import TypeVar
 from zlib import crc32
 
@@ -45,7 +46,7 @@ class StateFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.damaged: list[str] = []  # the names of the files that were found so
+        self.damaged: set[str] = set()  # the names of the files that were found so
         self._lock: int | None = None
         self._writable = False  # whether the lock's file is
         try:
@@ -94,8 +95,10 @@ class StateFolder:
         """What `parse` makes of a file. One that is damaged is set aside, with a warning that ends in `consequence`."""
         path = self.path / name
         try:
+            if not S_ISREG(path.stat().st_mode):
+                raise ValueError("it is no longer a file")
             return parse(path.read_bytes())
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             return None
         except NewerFormat as reason:
             raise InputError(f"{path} has {reason}. Upgrade plantwatch, or use another --state.") from None
@@ -118,8 +121,9 @@ class StateFolder:
             else:
                 write_atomically(aside, content)
             kept = f", and was set aside as {aside.name}"
-        self.damaged.append(name)
-        warn(f"{path} is damaged{kept}. {consequence}")
+        if name not in self.damaged:
+            self.damaged.add(name)
+            warn(f"{path} is damaged{kept}. {consequence}")
 
     def _claim(self) -> None:
         path = self.path / "lock"
@@ -142,7 +146,7 @@ class StateFolder:
             raise
         self._lock, self._writable = handle, writable
         with suppress(OSError):
-            for name in ("learned", "outbox"):
+            for name in ("learned", "outbox", "reserve"):
                 for draft in self.path.glob(f".{name}*.tmp"):  # left by a kill in the middle of a write
                     draft.unlink()
 

@@ -46,6 +46,18 @@ def story(events):
     return [(event["event"], event["cause"]) for event in events]
 
 
+def damage(path, rng):
+    """Do to a file one of the things that a worn card does."""
+    content = path.read_bytes()
+    at, length = rng.randrange(len(content) or 1), rng.choice([1, 1, 30, 512])
+    patch = rng.choice([bytes(length), b"\xff" * length, rng.randbytes(length), content[:length]])
+    outcomes = [content[:at] + patch + content[at + length :]] * 4 + [content[:at], content + content[:at], None]
+    if (outcome := rng.choice(outcomes)) is None:
+        path.unlink()
+    else:
+        path.write_bytes(outcome)
+
+
 class Rig:
     """A live agent whose source is the test, one sample a second."""
 
@@ -53,8 +65,8 @@ class Rig:
 
     def __init__(self, folder, pack=None, **settings):
         self.now = 0.0
-        self.path = folder / "state"
-        settings = {"pack": str(write_pack(folder, pack)), "state": str(self.path), "device": "rig", **settings}
+        settings = {"pack": str(write_pack(folder, pack)), "state": str(folder / "state"), "device": "rig", **settings}
+        self.path = Path(settings["state"])
         self.config = Config.parse({"source": "mqtt://127.0.0.1/unused", **settings})
         self.start()
 

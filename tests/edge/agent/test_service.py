@@ -76,11 +76,10 @@ def test_with_the_broker_down_from_the_start_alarms_outlive_a_kill(tmp_path, bro
 
 
 @needs_mosquitto
-def test_kills_and_broker_restarts_lose_nothing(tmp_path):
-    outcome, payloads = torment(tmp_path, kills=6, restarts=2, seed=1)
+def test_kills_outages_and_a_full_disk_lose_nothing(tmp_path):
+    outcome, payloads = torment(tmp_path, kills=12, outages=3, full_disks=4, seed=1)
     assert outcome.accepted >= 6 and not any(outcome[3:]), outcome
-    for payload in payloads:
-        checked("alarm", payload)
+    assert "disk" in {checked("alarm", payload)["cause"] for payload in payloads}
 
 
 def test_the_fault_run_would_notice_each_kind_of_failure():
@@ -234,11 +233,37 @@ def test_systemd_hears_ready_and_the_watchdog_and_prometheus_gets_metrics(tmp_pa
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd-analyze: sudo apt install systemd")
-def test_systemd_accepts_the_unit(tmp_path):
-    unit = (ROOT / "configs" / "plantwatch.service").read_text()
+@pytest.mark.parametrize("name", ["plantwatch.service", "plantwatch@pump1.service"])
+def test_systemd_accepts_the_unit(tmp_path, name):
+    file = name.replace("pump1", "")
+    unit = (ROOT / "configs" / file).read_text()
     unit = unit.replace("/opt/plantwatch/bin/edge-agent", sys.executable).replace("/bin/kill", sys.executable)
-    (tmp_path / "plantwatch.service").write_text(unit)
-    result = subprocess.run(
-        ["systemd-analyze", "verify", tmp_path / "plantwatch.service"], capture_output=True, text=True
+    (tmp_path / file).write_text(unit)
+    result = subprocess.run(["systemd-analyze", "verify", tmp_path / name], capture_output=True, text=True)
+    assert result.returncode == 0 and "plantwatch" not in result.stderr
+
+
+def test_the_template_unit_is_as_hardened_as_the_plain_one():
+    plain, template = (
+        {line for line in (ROOT / "configs" / name).read_text().splitlines() if not line.startswith("#")}
+        for name in ("plantwatch.service", "plantwatch@.service")
     )
-    assert result.returncode == 0 and "plantwatch.service" not in result.stderr
+    assert {line.partition("=")[0] for line in plain ^ template} == {"Description", "ExecStart", "StateDirectory"}
+
+
+@pytest.mark.parametrize("state", [[], ["--state", "state"]])
+def test_a_replay_needs_nothing_that_windows_lacks(tmp_path, state):
+    """On Linux, with those modules and names taken away."""
+    code = """
+import os, signal, socket, sys
+sys.modules.update(dict.fromkeys("fcntl resource pwd grp termios syslog".split()))
+del os.pread, os.pwrite, os.getuid, os.fork, signal.SIGHUP, socket.AF_UNIX
+from edge.commands.cli import main
+sys.exit(main(sys.argv[1:]))
+"""
+    command = [sys.executable, "-c", code, "--source", "plant.csv", *state]
+    for _ in range(2):
+        result = subprocess.run(command, cwd=tmp_path, env=environment(tmp_path), capture_output=True, text=True)
+        events = [checked("alarm", line) for line in result.stdout.splitlines()]
+        assert (result.returncode, story(events)) == (0, RAISED_AND_CLEARED), result.stderr
+    assert events[0]["seq"] == (3 if state else 1)
