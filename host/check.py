@@ -16,7 +16,7 @@ _MOST_ODDITIES = 10
 
 def main(argv: list[str] | None = None, prog: str = "python -m host.check") -> int:
     parser = Parser(prog, "Say what each tag is like, and if the history will do.")
-    parser.add_argument("files", metavar="FILE", nargs="+")
+    parser.add_argument("files", metavar="FILE", nargs="+", help="files, or a folder of them")
     parser.add_argument("--csv", action="store_true", help="print the table as it was understood, instead")
     add_reading_flags(parser)
     return run_command(lambda: _check(parser.parse_args(argv)))
@@ -41,7 +41,13 @@ def _print_inspection(table: Table) -> None:
         [[t.name, t.unit, t.kind, *map(number, (t.low, t.middle, t.high)), f"{t.missing:.1%}"] for t in found.tags],
     )
     findings = [f"  {tag.name}: {finding}." for tag in found.tags for finding in tag.findings]
-    print("\nWorth a look:" if findings else "\nEvery tag looks sound.", *findings, sep="\n")
+    if table.doubts:
+        print("\nGuessed, and not confirmed. Compare the file with what --csv prints:")
+        print(*(f"  {doubt}" for doubt in table.doubts), sep="\n")
+    if findings:
+        print("\nWorth a look:", *findings, sep="\n")
+    elif not table.doubts:
+        print("\nEvery tag looks sound.")
     if found.oddities:
         print("\nThese stretches look abnormal already. If they were faults, label them or cut them out:")
     worst = sorted(found.oddities, key=lambda oddity: -oddity.distance)[:_MOST_ODDITIES]

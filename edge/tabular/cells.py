@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from math import isfinite, nan
 
 from edge.errors import InputError
+from edge.tabular.units import is_known_unit
 
 MARK_ROWS = 1000  # the decimal mark is settled within this many rows
 
@@ -27,11 +28,19 @@ _ON = vocabulary(
 _BETWEEN = vocabulary("opening closing moving travel travelling traveling transit transition starting stopping")
 _STATES = dict.fromkeys(_OFF, 0.0) | dict.fromkeys(_ON, 1.0) | dict.fromkeys(_BETWEEN, 0.5)
 _STATES |= {"trip": 2.0, "tripped": 2.0, "reverse": -1.0, "standby": 0.5}
+STATE_VALUES = frozenset(_STATES.values())
+_AT_REST = vocabulary("off closed close shut stop stopped idle aus zu geschlossen arrêt fermé cerrado apagado parado")
 _NO_VALUE = vocabulary(
     "nan na nat null none nil inf infinity missing nodata novalue noresult nosample error err fault fail failed "
     "invalid unknown undefined offline timeout iotimeout commfail commfailure commerror commloss notconnect "
     "notconnected disconnected shutdown intfshut scanoff ptcreated configure calcfailed overrange underrange overflow "
-    "outofserv outofservice outofrange stale questionable suspect arcoffline unitdown"
+    "outofserv outofservice outofrange stale questionable suspect arcoffline unitdown unavailable unreliable"
+)
+_BAD_STATUS = _NO_VALUE - {"none"} | vocabulary(
+    "bad uncertain down disabled faulty faulted failure lost nok notok notgood notvalid notavailable nocomm nocomms "
+    "noresponse nosensor nosignal noconnection timedout unreachable openloop shortedloop opencircuit shortcircuit "
+    "wirebreak burnout broken frozen expired schlecht ungültig fehler gestört störung ausfall drahtbruch unsicher "
+    "mauvais invalide défaut erreur malo inválido fallo ongeldig fout storing"
 )
 _GOOD = vocabulary("ok valid true yes gut")
 
@@ -42,6 +51,7 @@ UNIT = re.compile(
     r"(?:\s?/\s?[\w²³]+)*"
 )
 _NUMBER = re.compile(r"([-+(]?) ?([\d.,][\d.,' ]*?)([eE][-+]?\d+)?([-)]?) ?([^\d\s.,'].*)?", re.ASCII)
+_WITH_STATUS = re.compile(r"([-+]?[\d.,][^{(\[]*?) *[{(\[]([^\d{}()\[\]]*)[})\]](?: @ \w+)?")
 _FORMS = {
     mark: re.compile(
         rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:[{group}]\d\d)*[{group}]\d{{3}})+|[1-9]\d{{0,2}}(?:[ ']\d{{3}})+)(?:[{mark}]\d*)?"
@@ -65,14 +75,35 @@ def key_of(text: str) -> str:
     return "".join(filter(str.isalnum, plain(text).casefold()))
 
 
+def is_unit(text: str) -> bool:
+    return bool(UNIT.fullmatch(text)) or is_known_unit(text)
+
+
+def _match_number(text: str) -> re.Match[str] | None:
+    """The parts of a number. A status may follow it, as in 61.2 {ok}; with a bad one it is no number."""
+    text = plain(text)
+    if len(text) >= 400:
+        return None
+    if ("{" in text or text[-1:] in ")]") and (status := _WITH_STATUS.fullmatch(text)):
+        if is_bad_word(status[2]):
+            return None
+        text = status[1] if "{" in text or quality_word(status[2]) else text
+    return _NUMBER.fullmatch(text)
+
+
+def unit_of(text: str) -> str:
+    """The unit after the number in `text`, if it has one."""
+    match = _match_number(text)
+    return (match[5] or "") if match else ""
+
+
 def readings(text: str) -> dict[str, float]:
     """The number that `text` spells with each decimal mark that it allows. Empty if it is no number."""
-    text = plain(text)
-    match = _NUMBER.fullmatch(text) if len(text) < 400 else None
+    match = _match_number(text)
     if not match:
         return {}
     before, digits, exponent, after, unit = match.groups("")
-    if (before == "(") != (after == ")") or (unit and not UNIT.fullmatch(unit)):
+    if (before == "(") != (after == ")") or (unit and not is_unit(unit)):
         return {}
     sign = "-" if before == "-" or after else ""
     return {
@@ -95,7 +126,7 @@ def to_number(text: str, decimal: str | None = None) -> float:
             pass
     found = readings(text)
     if not found:
-        return nan if re.search(r"[;|,\t]", text.strip()) else _STATES.get(key_of(text), nan)
+        return nan if re.search(r"[;|,\t{]", text.strip()) else _STATES.get(key_of(text), nan)
     if len(set(found.values())) > 1:
         return found[decimal or "."] if decimal or "," not in text else nan
     value = next(iter(found.values()))
@@ -106,7 +137,19 @@ def is_no_value(text: str) -> bool:
     """Whether `text` is blank, or one of the ways in which historians and spreadsheets say that there is no value."""
     key = key_of(text)
     spreadsheet_error = re.fullmatch(r"#[A-Z/0]+[!?]|#N/?[AV]", text.strip())
-    return not key or key in _NO_VALUE or key.startswith(("bad", "uncertain")) or bool(spreadsheet_error)
+    if not key or key in _NO_VALUE or key.startswith(("bad", "uncertain")) or spreadsheet_error:
+        return True
+    return ("{" in text or bool(_WITH_STATUS.fullmatch(text.strip()))) and is_bad_word(text)
+
+
+def is_state(text: str) -> bool:
+    """Whether a cell that has a value is a word, and no number."""
+    return not any(map(str.isdigit, text))
+
+
+def fits_analog(text: str) -> bool:
+    """Whether a state word can stand among measured values: Off is 0, but Down or Open says that there is none."""
+    return key_of(text) in _AT_REST
 
 
 def mark_of(text: str) -> str | None:
@@ -151,14 +194,43 @@ class DecimalMark:
         raise InputError(f"the comma in {self.doubtful.strip()!r} may mark decimals or thousands.")
 
 
+def is_bad_word(text: str) -> bool:
+    """Whether a status says that its value is no measurement: Bad, Comm Fail, {fault,stale}, but not No Fault."""
+    key = key_of(text)
+    if flags := re.fullmatch(r"(?:t|f|true|false)(t|f|true|false)(?:t|f|true|false)(t|f|true|false)", key):
+        return "t" in (flags[1][0], flags[2][0])  # BACnet's in alarm, fault, overridden and out of service
+    if not key or key.startswith("good"):
+        return False
+    if key in _BAD_STATUS or key.startswith(("bad", "uncertain")):
+        return True
+    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain(text)[:200]).casefold())
+    for before, word in zip(["", *words], words, strict=False):
+        denied = before in ("no", "not", "kein", "keine", "geen", "sans", "sin") or "free" in words
+        if (before and before + word in _BAD_STATUS) or (word in _BAD_STATUS and not denied):
+            return True
+    return False
+
+
+def quality_word(text: str) -> bool | None:
+    """Whether a status in words lets its value stand. None if the words are not known."""
+    key = key_of(text)
+    if is_bad_word(text):
+        return False
+    known = not key or key in _GOOD or key.startswith("good") or text.lstrip().startswith("{")
+    return True if known or key in ("normal", "alarm", "online", "reliable", "none", "noerror", "nofault") else None
+
+
 def quality_of(text: str) -> bool | None:
     """Whether a quality flag lets its value stand. None for 0 and 1, each of which means good in some historians."""
     key = key_of(text)
     if not key or key in _GOOD or key.startswith("good"):
         return True
-    if not (found := readings(text)):
-        return not (is_no_value(text) or key in ("false", "no"))
+    found = {".": float(int(key, 16))} if re.fullmatch(r"0x[0-9a-f]{1,8}", key) else readings(text)
+    if not found:
+        return not (is_no_value(text) or is_bad_word(text) or key in ("false", "no", "b", "u"))
     code = next(iter(found.values()))
+    if key.startswith("0x") and not code:
+        return True  # only OPC UA's codes are written so
     return None if code in (0, 1) else 128 <= code < 256 or code == 100  # OPC's top bit, or a percentage
 
 

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from edge.errors import InputError, suggest
-from edge.tabular.cells import UNIT, key_of, plain, readings, to_number, vocabulary
+from edge.tabular.cells import is_unit, key_of, plain, readings, to_number, vocabulary
 from edge.tabular.scorecsv import as_text
 from edge.tabular.stamps import Scale, is_stamp, parse_clock, scale_of, split_stamp
 
@@ -24,9 +24,10 @@ _TAG_COLUMNS = (
     "field tagname varname tagpath tag variable sensor sensorname signal signalname pointname point metric parameter "
     "channel item itemid nodeid topic entityid name tagid tagindex sensorid pointid measurement"
 )
-_VALUE_COLUMNS = vocabulary("value varvalue val v wert valeur valor reading floatvalue intvalue realvalue tagvalue")
-_FLAG = re.compile(r"(.*?)(?:opc|data)?(quality(?:code|flag|detail)?|qual|qc|validity|valid|q|flag|status(?:code)?)")
-_WEAK_FLAGS = ("q", "flag", "status", "valid")
+_VALUE_COLUMNS = vocabulary(
+    "value varvalue val v wert valeur valor valore waarde reading floatvalue intvalue realvalue tagvalue messwert "
+    "presentvalue"
+)
 
 
 class TimeColumns(NamedTuple):
@@ -80,7 +81,7 @@ def without_paths(names: Sequence[str]) -> list[str]:
 def split_unit(name: str) -> tuple[str, str]:
     """A name such as "Flow [m3/h]" without its unit, and the unit, which is empty if there is none."""
     match = re.fullmatch(r"(.+?) ?[(\[]([^()\[\]]+)[)\]]", plain(name))
-    return (match[1], match[2]) if match and UNIT.fullmatch(match[2]) else (name, "")
+    return (match[1], match[2]) if match and is_unit(match[2]) else (name, "")
 
 
 def match_names(wanted: Sequence[str], names: Sequence[str]) -> dict[str, int]:
@@ -117,6 +118,7 @@ def is_time_name(name: str) -> bool:
 
 def _as_time_name(name: str) -> re.Match[str] | None:
     """A match whose last group, if it has one, is the unit. "t [min]" is a time, and "Tmin" a temperature."""
+    name = "seconds" if re.search(r"\bX_Value\b", name) else name  # LabVIEW's
     return _TIME_NAME.fullmatch(key_of(re.sub(r"^t ?(?=[(\[/]|_m?s$)", "time", name.strip())))
 
 
@@ -129,8 +131,8 @@ def stamp_columns(names: Sequence[str], first: Sequence[str], among: Sequence[in
     return [i for i in among if is_stamp(first[i]) and (is_time_name(names[i]) or not readings(first[i]))]
 
 
-def find_time(names: Sequence[str], first: Sequence[str], among: Sequence[int]) -> TimeColumns | None:
-    """The time, from the names and the first row of the columns `among`."""
+def find_time(names: Sequence[str], first: Sequence[str], among: Sequence[int], start: int = 0) -> TimeColumns | None:
+    """The time, from the names and the first row of the columns `among`. Elapsed time counts from `start`."""
     stamps = sorted(stamp_columns(names, first, among), key=lambda i: not is_time_name(names[i]))
     parts = {i: split_stamp(first[i]) for i in stamps}
     dated = [i for i in stamps if parts[i][0]]
@@ -164,7 +166,8 @@ def find_time(names: Sequence[str], first: Sequence[str], among: Sequence[int]) 
     for i, match in numeric:
         if match.lastindex:
             unit = match[match.lastindex]
-            return TimeColumns((i,), scale=Scale(f"elapsed time in {unit}", _UNIT_SECONDS[unit] * 1e6, utc=False))
+            name = f"elapsed time in {unit}" + (", from the start that is given above the table" if start else "")
+            return TimeColumns((i,), scale=Scale(name, _UNIT_SECONDS[unit] * 1e6, utc=False, start=start))
     return None
 
 
@@ -189,6 +192,8 @@ def long_columns(names: Sequence[str], among: Sequence[int]) -> tuple[int, list[
     keys = {key_of(names[i]): i for i in reversed(among)}
     tag = next((keys[key] for key in _TAG_COLUMNS.split() if key in keys), None)
     values = sorted(i for key, i in keys.items() if key in _VALUE_COLUMNS)
+    if not values and tag is not None and "state" in keys and tag == keys.get("entityid"):
+        values = [keys["state"]]
     return (tag, values) if tag is not None and values else None
 
 
@@ -196,29 +201,27 @@ def is_value_name(name: str) -> bool:
     return key_of(name) in _VALUE_COLUMNS
 
 
-def is_flag_name(name: str) -> bool:
-    """Whether a column is called Quality, Status or the like, and nothing else."""
-    match = _FLAG.fullmatch(key_of(name))
-    return bool(match and not match[1])
+def is_nameless(name: str) -> bool:
+    """Whether a column's name, such as "Value (°C)", says nothing of whose values it holds."""
+    name = re.sub(r"\s*[(\[].*[)\]]$", "", name)
+    return is_value_name(name) or key_of(name) in ("state", "data", "measurement", "pv", "column2")
 
 
-def find_flags(header: Sequence[str], first: Sequence[str], among: Sequence[int]) -> dict[int, list[int]]:
-    """The quality columns of a wide table, each with the columns that it speaks for."""
-    keys = {i: key_of(header[i].rpartition("\\")[2]) for i in among}
-    owners = {re.sub(r"(?:value|val|pv)$", "", key): i for i, key in keys.items()} | {k: i for i, k in keys.items()}
-    flags: dict[int, list[int]] = {}
-    bare = []
-    for i, key in keys.items():
-        match = _FLAG.fullmatch(key)
-        if not match:
-            continue
-        # "Status" may as well be a pump's, and "Quality" a product's: then the first cell decides.
-        telling = key_of(first[i]).startswith(("good", "bad", "uncertain")) or to_number(first[i]) == 192
-        measured = to_number(first[i], ".") % 1 > 0 or 1 < to_number(first[i], ".") < 100
-        if not match[1] and telling:
-            bare.append(i)
-        elif match[1] and match[1] in owners and (telling or not (measured or match[2] in _WEAK_FLAGS)):
-            flags[i] = [owners[match[1]]]
-    if len(bare) == 1:
-        return flags | {bare[0]: [i for i in among if i != bare[0] and i not in flags]}
-    return flags | {i: [i - 1] for i in bare}
+def with_source(name: str, source: str) -> str:
+    """A column's name, once it must also say which sensor or file it came from."""
+    return source if is_nameless(name) else f"{source}.{name}"
+
+
+def match_tags(tags: Sequence[str], names: Sequence[str], sources: Sequence[str]) -> dict[str, int]:
+    """`match_names`, also for tags that were named after one of the file's `sources`."""
+    found = match_names(tags, names)
+    for source in sources:
+        if rest := [tag for tag in tags if tag not in found]:
+            more = match_names(rest, [with_source(name, source) for name in names])
+            found |= {tag: i for tag, i in more.items() if i not in found.values()}
+    return {tag: found[tag] for tag in tags if tag in found}
+
+
+def subject_names(subject: str) -> list[str]:
+    """What a tag may be called after the subject of a preamble: the end of its path, or all of it."""
+    return [clean_name(re.split(r"[/\\]", subject.rstrip("/\\"))[-1]), clean_name(subject)] if subject else []

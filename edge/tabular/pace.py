@@ -3,6 +3,7 @@
 from datetime import datetime
 
 EARLIEST_STEP, LATEST_STEP = 0.8, 1.25  # in periods: a step between these keeps the pace
+SKIP_SLACK = 0.25  # in periods: how far from a whole number of them a step over lost rows may be
 
 
 def is_regular(on_pace: int, steps: int) -> bool:
@@ -10,12 +11,22 @@ def is_regular(on_pace: int, steps: int) -> bool:
     return steps < 5 or on_pace > (0.6 if steps >= 30 else 0.3) * steps
 
 
-def is_logged_on_change(rows: int, blanks: int, pauses: int) -> bool:
+def is_lossy(on_pace: int, skips: int, resumed: int, steps: int) -> bool:
+    """Whether times keep a period although many rows are lost.
+
+    `skips` counts the steps of several whole periods, and `resumed` those of them that a step on pace follows. A log
+    that changed its rate has many skips too, but hardly ever resumes.
+    """
+    return on_pace + skips >= 0.9 * steps and on_pace >= 0.15 * steps and resumed >= 0.04 * steps
+
+
+def is_logged_on_change(rows: int, blanks: int, pauses: int, empty_rows: int = 0) -> bool:
     """Whether a column's blanks mean "as before". `pauses` counts the values that a blank follows.
 
-    A sensor that is out for a while leaves many blanks too, but few of its values stand alone.
+    A sensor that is out for a while leaves many blanks too, but few of its values stand alone. Where several tags
+    are only ever blank together, in `empty_rows`, it is samples that were lost.
     """
-    return rows >= 10 and blanks > 0.4 * rows and 2 * pauses > rows - blanks
+    return rows >= 10 and blanks > 0.4 * rows and 2 * pauses > rows - blanks and empty_rows < 0.9 * blanks
 
 
 def is_clock_change(before: datetime, after: datetime) -> bool:

@@ -1,23 +1,24 @@
 """The agent's own reader of delimited files: a row at a time, with the standard library alone.
 
 It gives the numbers and times that the host's reader gives, by the same rules (`edge.tabular`). Where the host would
-sort, pivot or resample, it stops and points to `python -m host.check FILE --csv`.
+sort, pivot or resample, it stops and points to `plantwatch check FILE --csv`.
 """
 
 import io
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from edge.errors import InputError
 from edge.tabular.cells import to_number
-from edge.tabular.layout import HEAD_LINES, sniff, take_head
+from edge.tabular.layout import HEAD_LINES, Layout, sniff, take_head
 from edge.tabular.stamps import parse_time
 from edge.tabular.stream import HostOnlyError, Reader, Tally, TimedValues
-from edge.tabular.text import GZIP, MAX_LINE, PARQUET, WESTERN, WORKBOOKS, Row, encoding_of
+from edge.tabular.text import GZIP, MAX_LINE, PARQUET, WESTERN, WORKBOOKS, Row, encoding_of, recorded_period
 
 __all__ = ["TimedValues", "parse_time", "read_samples", "to_number"]
 
@@ -26,44 +27,49 @@ _STREAM_CHECK = 100  # rows between checks of a stream's pace
 _HELD_CELLS = 100_000  # of a stream, while its dates or its decimal mark are in doubt
 
 
-def read_samples(source: str, tags: Sequence[str], period: float = 0.0) -> Iterator[TimedValues]:
+def read_samples(source: str, tags: Sequence[str], period: float = 0.0, units: object = None) -> Iterator[TimedValues]:
     """Each row's time and its values of `tags`, NaN where missing or bad. `source` is a path, or "-" for stdin.
 
     Times are naive as written, or UTC if the file gave a zone or an epoch. `period` is the model's, in seconds.
+    `units` are the model's too, as its pack gives them: values in another unit are converted.
     """
+    known = {tag: str(unit) for tag, unit in units.items()} if isinstance(units, Mapping) else {}
+    reader_for = partial(Reader, tags=tags, period=period, units=known)
     name = "stdin" if source == "-" else source
     try:
         if source == "-" or not Path(source).is_file():
-            yield from _read_stream(_lines(source), tags, period)
+            yield from _read_stream(_lines(source), reader_for)
         else:
-            yield from _read_file(source, tags, period)
+            yield from _read_file(source, reader_for, len(tags))
     except HostOnlyError as error:
         file = "FILE" if source == "-" else f'"{source}"' if " " in source else source
-        command = f"python -m host.check {file} --csv {error.flags}".strip()
+        command = f"plantwatch check {file} --csv {error.flags}".strip()
         raise InputError(f"{name}: {error} Convert it on the host: {command}") from error
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
 
 
-def _read_file(path: str, tags: Sequence[str], period: float) -> Iterator[TimedValues]:
-    reader = Reader(sniff(take_head(_lines(path))), tags, period)
+def _read_file(path: str, reader_for: Callable[[Layout], Reader], tags: int) -> Iterator[TimedValues]:
+    reader = reader_for(sniff(take_head(_lines(path))))
+    with Path(path).open("rb") as file:
+        reader.may_hold = not recorded_period(file.read(300))
     for _, cells in reader.rows(_lines(path)):
         reader.observe(cells)
         if reader.mark.settled and not reader.in_doubt:
             break
     reader.settle()
-    trial = Tally(len(tags))
+    trial = Tally(tags)
     for _ in reader.samples(reader.rows(_lines(path)), trial):
         if trial.rows % _TRIAL_ROWS == 0:  # a doubtful start is followed up, as the host judges the whole file
-            if reader.on_pace(trial) and not trial.logged_on_change():
+            if reader.on_pace(trial) and not reader.on_change(trial):
                 break
             if trial.rows >= 50 * _TRIAL_ROWS and not trial.on_pace:
                 reader.check(trial)
-    reader.held = trial.logged_on_change()
+    reader.held = reader.on_change(trial)
     yield from reader.checked(reader.rows(_lines(path)))
 
 
-def _read_stream(lines: Iterator[str], tags: Sequence[str], period: float) -> Iterator[TimedValues]:
+def _read_stream(lines: Iterator[str], reader_for: Callable[[Layout], Reader]) -> Iterator[TimedValues]:
     """Give out each row as it comes, unless it cannot be read without a later one."""
     head: list[str] = []
     reader = None
@@ -72,12 +78,12 @@ def _read_stream(lines: Iterator[str], tags: Sequence[str], period: float) -> It
         layout = None
         try:
             layout = sniff(head)
-            reader = Reader(layout, tags, period)
+            reader = reader_for(layout)
             break
         except InputError:  # the header may be yet to come
             if len(head) >= (min(layout.skipped + 20, HEAD_LINES) if layout else HEAD_LINES):
                 raise
-    reader = reader or Reader(sniff(head), tags, period)
+    reader = reader or reader_for(sniff(head))
     yield from reader.checked(_when_settled(reader, reader.rows(chain(head, lines))), _STREAM_CHECK)
 
 
@@ -117,4 +123,4 @@ def _lines(source: str) -> Iterator[str]:
             while line := text.readline(MAX_LINE):
                 yield line.replace("\0", "")  # what a power cut leaves in a log
         except damage as error:
-            raise InputError(f"it is damaged or cut short ({error}). Copy it again.") from error
+            raise HostOnlyError(f"it is damaged or cut short ({error}).") from error

@@ -12,7 +12,8 @@ from edge.errors import InputError
 from edge.tabular.cells import plain, to_number
 
 SECOND = 1_000_000
-DAY = 86_400 * SECOND
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
 ORDERS = ("dmy", "mdy", "ymd")
 LATEST = 7_258_118_400 * SECOND  # the year 2200: a later time is a misprint
 
@@ -41,6 +42,7 @@ _NAMED = re.compile(
     r"|\d{1,4}[-/.年] ?\d\d?[-/.月] ?\d{1,4}[日.]?)(?:[T ,:_-]+(?:at )?(.*))?"
 )
 _PLAIN_CLOCK = re.compile(r"([01]?\d|2[0-3]):([0-5]\d):([0-5]\d)", re.ASCII)
+_MINUTES = re.compile(r"([0-5]?\d):([0-5]\d)[.,](\d+)", re.ASCII)  # what a spreadsheet leaves of a time: 59:30.0
 _CLOCK = re.compile(
     r"(?:(?:00?:00(?::00)?|12:00(?::00)? AM) (?=\d))?"  # a date column's own midnight, before the time column
     r"(?:(\d\d)(\d\d)(\d\d)?|(\d{1,5})(?:[:.-](\d\d?)(?:[:.-](\d\d?))?(?<=\d\d)|:(\d\d?):(\d))?)(?:[.,:](\d+))??"
@@ -57,10 +59,12 @@ class Scale(NamedTuple):
     origin: float = 0.0  # the number that stands for the start of 1970
     grain: int = 1  # microseconds to round to
     utc: bool = True
+    start: int = 0  # microseconds to add, if the number is elapsed time
 
     def micros(self, value: float) -> int | None:
         grains = (value - self.origin) * (self.step / self.grain)
-        return round(grains) * self.grain if isfinite(grains) and abs(grains) < LATEST / self.grain else None
+        sound = isfinite(grains) and abs(grains) < LATEST / self.grain
+        return self.start + round(grains) * self.grain if sound else None
 
 
 SECONDS = Scale("seconds since 1970", 1e6)
@@ -125,6 +129,8 @@ def parse_clock(text: str, dated: bool = True) -> tuple[int, bool] | None:
         return (0, False) if dated else None
     if match := _PLAIN_CLOCK.fullmatch(text):  # most files, in a third of the time
         return (3600 * int(match[1]) + 60 * int(match[2]) + int(match[3])) * SECOND, False
+    if not dated and (match := _MINUTES.fullmatch(text.strip())):
+        return (60 * int(match[1]) + int(match[2])) * SECOND + int(match[3][:6].ljust(6, "0")), False
     match = _CLOCK.fullmatch(text.strip())
     if not match:
         return None
@@ -145,6 +151,11 @@ def parse_clock(text: str, dated: bool = True) -> tuple[int, bool] | None:
     minutes_east = int(sign + "1") * (60 * int(zone_hours) + int(zone_minutes or 0)) if sign else 60 * (east or 0)
     seconds = 3600 * hour + 60 * (minute - minutes_east) + int(second or 0)
     return seconds * SECOND + int(fraction[:6].ljust(6, "0")), bool(sign) or east is not None
+
+
+def turn_of(text: str) -> int:
+    """After how long a clock with no date, which once showed `text`, starts again from zero."""
+    return HOUR if _MINUTES.fullmatch(plain(text)) else DAY
 
 
 def join_stamp(day_text: str, clock_text: str, order: str) -> tuple[int, bool] | None:

@@ -1,41 +1,56 @@
 """Reading rows one at a time, with the counts that tell when the host would have read them otherwise."""
 
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
-from math import isfinite, nan
+from math import isfinite, isnan, nan
 
 from edge.errors import InputError
-from edge.tabular.cells import DecimalMark, is_good_code, mark_of, quality_of, readings, to_number
+from edge.tabular.cells import (
+    STATE_VALUES,
+    DecimalMark,
+    fits_analog,
+    is_good_code,
+    is_state,
+    mark_of,
+    quality_of,
+    readings,
+    to_number,
+    unit_of,
+)
 from edge.tabular.columns import (
     column_names,
-    find_flags,
     find_time,
     lacks,
     long_columns,
-    match_names,
+    match_tags,
     own_times,
+    subject_names,
     unread_time,
 )
 from edge.tabular.layout import HEAD_LINES, Layout, is_data
 from edge.tabular.pace import (
     EARLIEST_STEP,
     LATEST_STEP,
+    SKIP_SLACK,
     is_clock_change,
     is_logged_on_change,
+    is_lossy,
     is_regular,
     too_many_untimed,
 )
 from edge.tabular.stamps import (
-    DAY,
     depends_on_order,
     is_stamp,
     join_stamp,
     settle_order,
     split_stamp,
     to_datetime,
+    turn_of,
 )
+from edge.tabular.status import StatusWords, find_flags, find_statuses, find_unit_columns
 from edge.tabular.text import Row, fit_row, split_rows
+from edge.tabular.units import ColumnUnit, means_thousands
 
 TimedValues = tuple[datetime | None, list[float]]
 
@@ -52,8 +67,16 @@ class Tally:
     """The counts by which the host decides whether rows can stand as they are."""
 
     def __init__(self, tags: int) -> None:
-        self.rows = self.on_pace = self.untimed = 0
+        self.rows = self.on_pace = self.skips = self.resumed = self.untimed = self.empty_rows = 0
+        self._skipped = False
         self.blanks, self.pauses, self.last_blank = [0] * tags, [0] * tags, [-1] * tags
+
+    def count_step(self, periods: float) -> None:
+        on_pace = EARLIEST_STEP < periods < LATEST_STEP
+        self.on_pace += on_pace
+        self.resumed += on_pace and self._skipped
+        self._skipped = periods > 1.5 and abs(periods - round(periods)) < SKIP_SLACK
+        self.skips += self._skipped
 
     def count_blank(self, tag: int) -> None:
         self.blanks[tag] += 1
@@ -62,18 +85,20 @@ class Tally:
 
     def logged_on_change(self) -> set[int]:
         counts = enumerate(zip(self.blanks, self.pauses, strict=True))
-        return {tag for tag, (blanks, pauses) in counts if is_logged_on_change(self.rows, blanks, pauses)}
+        return {
+            tag for tag, (blanks, pauses) in counts if is_logged_on_change(self.rows, blanks, pauses, self.empty_rows)
+        }
 
 
 class Reader:
     """Reads the rows of one layout."""
 
-    def __init__(self, layout: Layout, tags: Sequence[str], period: float) -> None:
+    def __init__(self, layout: Layout, tags: Sequence[str], period: float, units: Mapping[str, str]) -> None:
         self._layout, self._tags, self._period = layout, tags, period
         names = column_names(layout.header, layout.groups)
-        found = match_names(tags, names)
+        found = match_tags(tags, names, subject_names(layout.subject))
         others = [i for i in range(len(names)) if i not in found.values()]
-        self._time = find_time(names, layout.first, others)
+        self._time = find_time(names, layout.first, others, layout.start)
         if self._time and long_columns(names, others):
             raise HostOnlyError("it has one row for each value, and the agent needs a column for each tag.")
         if not self._time and (unread := unread_time(names, layout.first, others)):
@@ -87,8 +112,21 @@ class Reader:
         self._columns = [found[tag] for tag in tags]
         self._rest = [i for i in range(len(names)) if not self._time or i not in self._time.columns]
         flags = find_flags(layout.header, layout.first, self._rest)
-        spoken_for = {flag: [t for t, i in enumerate(self._columns) if i in flags[flag]] for flag in flags}
-        self._flags = {flag: owners for flag, owners in spoken_for.items() if owners and flag in others}
+        self._flags = self._over_tags(flags)
+        self._statuses = self._over_tags(find_statuses(layout.header, [i for i in self._rest if i not in flags]))
+        self._words = {flag: StatusWords() for flag in self._statuses}
+        self._verdicts: dict[tuple[int, str], bool] = {}  # whether each word of each status is bad
+        self._obeyed: set[int] = set()  # the statuses that have blanked a value
+        beside = find_unit_columns(layout.header, layout.first, self._rest)
+        self._unit_columns = {beside[i]: layout.first[beside[i]].strip() for i in self._columns if i in beside}
+        stated = [layout.first[beside[i]].strip() if i in beside else layout.unit(i, names[i]) for i in self._columns]
+        self._units = [ColumnUnit(own, units.get(tag, "")) for own, tag in zip(stated, tags, strict=True)]
+        self._has_units = any(unit.of_bare != unit.stated for unit in self._units)  # then no row is read the quick way
+        self._plain_rows = False  # whether one has been
+        self._given: list[set[str]] = [set() for _ in tags]  # the units in each tag's cells
+        self._discrete = set(range(len(tags)))  # the tags that have had no number but those of states
+        self._worded: set[int] = set()  # those of them that have had a word which is no measured value
+        self._turn = turn_of(self._time.text(layout.first)) if self._time else 0
         self._dated = bool(self._time and split_stamp(self._time.text(layout.first))[0])
         self._strays: set[tuple[int, str | None]] = set()  # each tag's cells with the other decimal mark, by `mark_of`
         self._warned_to = 0  # the line of the last warning, as a file's first rows are read twice
@@ -99,6 +137,13 @@ class Reader:
         self._decimal = "."
         self.mark = DecimalMark(layout.separator)
         self.held: set[int] = set()  # the tags whose blanks mean "as before"
+        self.may_hold = True  # in a recording of our own, a blank is always missing
+
+    def _over_tags(self, flags: Mapping[int, Sequence[int]]) -> dict[int, list[int]]:
+        """The `flags` that speak for the model's tags, each with those tags."""
+        place = {column: tag for tag, column in enumerate(self._columns)}
+        spoken_for = {flag: [place[i] for i in owners if i in place] for flag, owners in flags.items()}
+        return {flag: owners for flag, owners in spoken_for.items() if owners and flag not in place}
 
     def rows(self, lines: Iterable[str]) -> Iterator[Row]:
         """The rows under the header, each as wide as it is."""
@@ -147,14 +192,14 @@ class Reader:
             yield sample
             if every and tally.rows % every == 0:
                 self.check(tally)
-        if differing := tally.logged_on_change() ^ self.held:
+        if differing := self.on_change(tally) ^ self.held:
             raise HostOnlyError(f"{self._tags[min(differing)]} is logged on change, and its blanks must be filled.")
 
     def samples(self, rows: Iterable[Row], tally: Tally) -> Iterator[TimedValues]:
         """The samples in `rows`, counted in `tally`."""
         before: datetime | None = None
         values = [nan] * len(self._tags)
-        days = previous = 0  # for times of day with no date
+        turns = previous = 0  # of a clock with no date
         for line, cells in rows:
             time = None
             if self._time:
@@ -163,18 +208,21 @@ class Reader:
                 if stamp is None:
                     self._skip(line, cells, tally)
                     continue
-                if stamp[0] < previous - DAY // 2 and not self._time.scale and not split_stamp(text)[0]:
-                    days += 1
+                if stamp[0] < previous - self._turn // 2 and not self._time.scale and not split_stamp(text)[0]:
+                    turns += 1
                 previous = stamp[0]
-                time = to_datetime(stamp[0] + days * DAY, stamp[1])
+                time = to_datetime(stamp[0] + turns * self._turn, stamp[1])
                 if before is not None:
-                    tally.on_pace += self._keeps_pace(line, before, time)
+                    tally.count_step(self._periods(line, before, time))
                 before = time
             elif not is_data(line, cells, self._layout.header):
                 continue
             elif tally.rows < HEAD_LINES and self._missed_time(cells):
                 raise HostOnlyError(f"line {line} has a time, and its first row had none.")
-            bad = self._flagged(line, cells) if self._flags else []
+            for column, unit in self._unit_columns.items():
+                if cells[column].strip() not in (unit, ""):
+                    raise HostOnlyError(f"line {line}: the unit changes from {unit} to {cells[column].strip()[:20]}.")
+            bad = self._flagged(line, cells) if self._flags or self._statuses else []
             for tag in bad:  # a blank of bad quality does not mean "as before"
                 cells[self._columns[tag]] = cells[self._columns[tag]].strip() or "NaN"
             values = self._values(line, cells, values, tally)
@@ -209,16 +257,22 @@ class Reader:
             raise HostOnlyError(f"the date {day} may have another order than those before.", "--date-order dmy|mdy")
         return join_stamp(day, clock, self._order or "dmy") if bool(day) == self._dated else None
 
-    def _keeps_pace(self, line: int, before: datetime, time: datetime) -> bool:
+    def _periods(self, line: int, before: datetime, time: datetime) -> float:
         if (time.tzinfo is None) != (before.tzinfo is None):
             raise HostOnlyError(f"line {line}: some times have a zone and some have none.", "--timezone ZONE")
         step = (time - before).total_seconds()
         if step < 0 and not is_clock_change(before, time):
             raise HostOnlyError(f"line {line} goes back in time, to {time}.")
-        return EARLIEST_STEP * self._period < step < LATEST_STEP * self._period
+        return step / self._period if self._period else 0.0
+
+    def on_change(self, tally: Tally) -> set[int]:
+        return tally.logged_on_change() if self.may_hold else set()
 
     def on_pace(self, tally: Tally) -> bool:
-        return not (self._time and self._period) or is_regular(tally.on_pace, tally.rows - 1)
+        steps = tally.rows - 1
+        if not (self._time and self._period) or is_regular(tally.on_pace, steps):
+            return True
+        return is_lossy(tally.on_pace, tally.skips, tally.resumed, steps) and not self.on_change(tally)
 
     def check(self, tally: Tally) -> None:
         if too_many_untimed(tally.untimed, tally.rows):
@@ -231,12 +285,15 @@ class Reader:
     def _values(self, line: int, cells: list[str], before: list[float], tally: Tally) -> list[float]:
         texts = [cells[i] for i in self._columns]
         joined = "".join(texts)
-        if "_" not in joined and (self._decimal == "." or "." not in joined):
+        if "_" not in joined and not self._has_units and (self._decimal == "." or "." not in joined):
             try:
                 values = (
                     [float(t) for t in texts] if self._decimal == "." else [float(t.replace(",", ".")) for t in texts]
                 )
                 if isfinite(sum(values)):
+                    self._plain_rows = True
+                    for tag in [tag for tag in self._discrete if values[tag] not in STATE_VALUES]:
+                        self._note_analog(line, tag)
                     return values
             except ValueError:
                 pass
@@ -249,8 +306,33 @@ class Reader:
                 self._strays.add((tag, mark))
                 if {(tag, other), (tag, "?")} <= self._strays:  # then 1.234 may not be what it was read as
                     raise HostOnlyError(f"line {line}: {self._tags[tag]} has another decimal mark than the first row.")
-            values.append(before[tag] if blank and tag in self.held else to_number(text, self._decimal))
+            values.append((before[tag] if tag in self.held else nan) if blank else self._value(line, tag, text))
+        tally.empty_rows += len(texts) > 1 and not joined.strip()
         return values
+
+    def _value(self, line: int, tag: int, text: str) -> float:
+        value = to_number(text, self._decimal)
+        if isnan(value):
+            return value
+        if is_state(text):
+            if fits_analog(text):
+                return value
+            self._worded.add(tag)
+            return value if tag in self._discrete else nan
+        if value not in STATE_VALUES and tag in self._discrete:
+            self._note_analog(line, tag)
+        unit = unit_of(text)
+        if unit not in self._given[tag]:
+            self._given[tag].add(unit)
+            self._has_units |= bool(unit)
+            if means_thousands(self._given[tag] | ({""} if self._plain_rows else set()), self._units[tag].stated):
+                raise HostOnlyError(f"line {line}: in {self._tags[tag]}, K may mean thousand.")
+        return self._units[tag].take(value, unit)
+
+    def _note_analog(self, line: int, tag: int) -> None:
+        if tag in self._worded:
+            raise HostOnlyError(f"line {line}: {self._tags[tag]} has measured values, so its words were no states.")
+        self._discrete.discard(tag)
 
     def _flagged(self, line: int, cells: list[str]) -> list[int]:
         """The tags whose quality is bad in this row."""
@@ -262,4 +344,15 @@ class Reader:
             elif good is None and flag not in self._opc_flags:
                 raise HostOnlyError(f"line {line}: the quality {cells[flag].strip()} may mean good or bad.")
             bad += [] if good else owners
+        for flag, owners in self._statuses.items():
+            words = self._words[flag]
+            if words.about_values and (flag, cells[flag]) not in self._verdicts:
+                if len(self._verdicts) > 10_000:
+                    self._verdicts.clear()
+                self._verdicts[flag, cells[flag]] = words.is_bad(cells[flag])
+            if words.about_values and self._verdicts[flag, cells[flag]]:
+                self._obeyed.add(flag)
+                bad += owners
+            elif not words.about_values and flag in self._obeyed:
+                raise HostOnlyError(f"line {line}: {self._layout.header[flag]!r} is no status of the values after all.")
         return bad

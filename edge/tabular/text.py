@@ -38,6 +38,14 @@ def encoding_of(start: bytes) -> str:
     return "utf-8-sig"
 
 
+def recorded_period(start: bytes) -> float:
+    """The period that `edge-agent record` notes in a gzip file's header, or 0 for a file from elsewhere."""
+    found = start.startswith(GZIP) and re.search(
+        rb"plantwatch recording \d+, period (\d+\.?\d*(?:e-?\d+)?)\0", start[:300]
+    )
+    return float(found[1]) if found else 0.0
+
+
 def split_rows(lines: Iterable[str], separator: str, skipped: int = 0) -> Iterator[Row]:
     """The rows in `lines`, which follow `skipped` earlier lines."""
     if separator == WHITESPACE:

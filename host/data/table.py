@@ -30,6 +30,7 @@ class Table:
     name: str = "the table"  # for messages: the file or files
     notes: tuple[str, ...] = ()  # what the reader assumed, a line each
     units: dict[str, str] = field(default_factory=dict)
+    doubts: tuple[str, ...] = ()  # those of the notes that are guesses which nothing confirmed
 
     def __len__(self) -> int:
         return len(self.values)

@@ -104,6 +104,7 @@ def _profile(table: Table, tag: int, normal: NDArray[np.bool_]) -> TagProfile:
         findings.append(f"constant at {number(low)}: any change will count as abnormal")
     elif kind == "analog" and len(values) >= 30:
         findings += [_flat_line(table, rows, values), _drift(values, unit), _coarseness(levels, sample, unit)]
+        findings.append(_zigzag(values))
     middle = float(np.median(sample))
     return TagProfile(name, unit, kind, low, middle, high, 1 - float(known.mean()), tuple(filter(None, findings)))
 
@@ -162,6 +163,14 @@ def _drift(values: Values, unit: str) -> str | None:
     if not swing or abs(shift) < 2 * swing or abs(np.corrcoef(np.arange(10), levels)[0, 1]) < 0.8:
         return None
     return f"drifts {'up' if shift > 0 else 'down'} by {number(abs(shift), unit, 3)} from the start to the end"
+
+
+def _zigzag(values: Values) -> str | None:
+    """Values that are far nearer to those a few rows back than to the last, as when sensors take turns in a column."""
+    values = values[:_SAMPLE]
+    steps = [float(np.abs(values[lag:] - values[:-lag]).mean()) for lag in range(1, min(len(values) // 10, 12) + 1)]
+    lag = next((lag for lag, step in enumerate(steps, 1) if 5 * step < steps[0]), None)
+    return f"comes back to its level every {lag} rows: is it {lag} sensors that take turns?" if lag else None
 
 
 def _coarseness(levels: Values, sample: Values, unit: str) -> str | None:

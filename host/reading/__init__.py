@@ -1,12 +1,14 @@
 """One reader for every host command: delimited text, workbooks and Parquet, wide or long, one file or many.
 
-    file → sheet of cells (files, delimited) → samples (rows, times) → columns (shapes) → recording (roles, labels,
-    numbers) → table (timeline, joining)
+    file → sheet of cells (files, packed, delimited) → samples (rows, times) → columns (shapes, keys, quality) →
+    recording (roles, labels, numbers) → table (naming, joining, timeline)
 
 What a cell, a time or a header means is decided in `edge.tabular`, so that the agent reads a file alike.
 """
 
-from collections.abc import Iterator, Sequence
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
@@ -15,12 +17,14 @@ from pathlib import Path
 import numpy as np
 
 from edge.errors import InputError, suggest
-from edge.tabular.columns import lacks, match_names
+from edge.tabular.columns import is_nameless, lacks, match_names
+from edge.tabular.layout import NoTableError
 from edge.tabular.pace import LATEST_STEP
 from edge.tabular.stamps import settle_order
 from host.data.table import Table
 from host.data.wording import listed
-from host.reading.files import read_sheets
+from host.reading.counters import is_total_name
+from host.reading.files import files_in, is_loose_text, read_sheets
 from host.reading.joining import align, concatenate
 from host.reading.options import ReadOptions, add_reading_flags, reading_flags
 from host.reading.recording import Recording, Remarks, Sheet
@@ -28,7 +32,7 @@ from host.reading.roles import read_recording
 from host.reading.timeline import Pacing, arrange
 from host.reading.times import DateOrderError
 
-__all__ = ["ReadOptions", "add_reading_flags", "read_table", "reading_flags"]
+__all__ = ["ReadOptions", "add_reading_flags", "files_in", "read_table", "reading_flags"]
 
 
 def read_table(
@@ -37,34 +41,47 @@ def read_table(
     *,
     tags: Sequence[str] | None = None,
     period: float = 0.0,
+    units: object = None,
 ) -> Table:
-    """Read files into one table. What was assumed, and any warning, is in its `notes`.
+    """Read files, or folders of them, into one table. What was assumed, and any warning, is in its `notes`.
 
-    For scoring, `tags` and `period` are the model's. The table then has just those tags, whatever they hold, and the
-    rows of a regular file in time order stay as they are.
+    For scoring, `tags`, `period` and `units` (by tag) are the model's. The table then has just those tags, whatever
+    they hold, and the rows of a regular file in time order stay as they are.
     """
     options = options or ReadOptions()
     if not paths:
         raise InputError("there is no file to read. Name one.")
     if period and options.period and options.period != period:
         raise InputError(f"the model takes a sample every {period:g} s, so --period cannot be {options.period:g}.")
-    read = _read_all(paths, options, tags)
+    known = units if isinstance(units, Mapping) else {}
+    read, skipped = _read_all(paths, options, None if tags is None else {tag: str(known.get(tag, "")) for tag in tags})
     seen = list(dict.fromkeys(name for _, names in read for name in names))
+    recordings = [recording for recording, _ in read]
     if tags is None:
         for name in set(options.ignore) - set(match_names(options.ignore, seen)):
             raise InputError(f"{paths[0]}: it has no column {name!r} for --ignore. {suggest(name, seen)}")
-    for recording, names in read:
-        if not recording.tags:
-            raise InputError(f"{recording.name}: {lacks(tags or (), names)}")
+        recordings = _usable(recordings)
+    else:
+        for recording, names in read:
+            if not recording.tags:
+                raise InputError(f"{recording.name}: {lacks(tags, names)}")
 
-    recordings = align([recording for recording, _ in read])
+    recordings = align(recordings, tags is not None)
+    in_folder = any(Path(path).is_dir() for path in paths)
+    anywhere = {tag for recording in recordings for tag in recording.tags} if in_folder else set()
     for recording in recordings:
-        if missing := [tag for tag in tags or () if tag not in recording.tags]:
+        if missing := [tag for tag in tags or () if tag not in recording.tags and tag not in anywhere]:
             raise InputError(f"{recording.name}: {lacks(missing, [n for n in seen if n not in recording.tags])}")
     pacing = Pacing(period or options.period or 0.0, tags is not None, options.period is not None)
-    table = concatenate(_arrange_all(recordings, pacing))
+    table = concatenate(_arrange_all(recordings, pacing), in_folder or all(one.period for one in recordings))
     remarks = {id(one.remarks): (one.name, one.remarks) for one in (*(one for one, _ in read), *recordings)}
-    table = replace(table, notes=(*_notes(list(remarks.values())), *table.notes))
+    said = [*remarks.values(), *skipped]
+    table = replace(
+        table,
+        name=listed([str(path) for path in paths], 2) if in_folder else table.name,
+        notes=(*_notes((name, own.lines()) for name, own in said), *table.notes),
+        doubts=tuple(_notes((name, own.doubts) for name, own in said)),
+    )
     return _without_empty_tags(table) if tags is None else _noting_empty_tags(table.select(tags))
 
 
@@ -78,19 +95,39 @@ def _about(name: str | Path) -> Iterator[None]:
 
 
 def _read_all(
-    paths: Sequence[str | Path], options: ReadOptions, tags: Sequence[str] | None
-) -> list[tuple[Recording, list[str]]]:
-    """Each sheet's recording. Files of one day each cannot tell day from month, so those are settled together."""
+    paths: Sequence[str | Path], options: ReadOptions, tags: Mapping[str, str] | None
+) -> tuple[list[tuple[Recording, list[str]]], list[tuple[str, Remarks]]]:
+    """Each sheet's recording, and the files in folders that hold none.
+
+    Files of one day each cannot tell day from month, so those are settled together.
+    """
+    skipped: list[tuple[str, Remarks]] = []
     done: dict[int, tuple[Recording, list[str]]] = {}
     waiting: dict[int, tuple[Sheet, DateOrderError]] = {}
+
+    def read(file: str | Path, in_folder: bool) -> None:
+        for sheet in read_sheets(file, options, in_folder):
+            place = len(done) + len(waiting)
+            try:
+                done[place] = read_recording(replace(sheet, remarks=deepcopy(sheet.remarks)), options, tags)
+            except DateOrderError as doubt:
+                waiting[place] = sheet, doubt
+
     for path in paths:
         with _about(path):
-            for sheet in read_sheets(path, options):
-                place = len(done) + len(waiting)
+            files = files_in(path)
+        for file in files:
+            with _about(file):
                 try:
-                    done[place] = read_recording(replace(sheet, remarks=deepcopy(sheet.remarks)), options, tags)
-                except DateOrderError as doubt:
-                    waiting[place] = sheet, doubt
+                    if Path(path).is_dir() and is_loose_text(file) and not all(map(is_loose_text, files)):
+                        raise NoTableError("it may be a note beside the tables (name it to have it read)")
+                    read(file, Path(path).is_dir())
+                except NoTableError as error:
+                    if not Path(path).is_dir():
+                        raise
+                    skipped.append((str(file), Remarks(warnings=[f"left out, as {str(error).partition('. ')[0]}."])))
+    if not done and not waiting:
+        raise InputError(f"{paths[0]}: no file in it has any rows. {_notes((n, r.lines()) for n, r in skipped)[0]}")
     dates = [date for _, doubt in waiting.values() for date in doubt.dates]
     dates += [date for recording, _ in done.values() for date in recording.dates]
     for place, (sheet, own_doubt) in waiting.items():
@@ -100,7 +137,46 @@ def _read_all(
             except InputError:
                 raise own_doubt from None
             done[place] = read_recording(sheet, settled, tags)
-    return [done[place] for place in sorted(done)]
+    return [done[place] for place in sorted(done)], skipped
+
+
+def _usable(recordings: Sequence[Recording]) -> list[Recording]:
+    """The recordings that have tags. A counter is one in every file, also on a day when it stood still."""
+    counting: Counter[str] = Counter()
+    varying: Counter[str] = Counter()
+    for one in recordings:
+        counting.update({tag: len(series.values) for tag, series in one.counters.items()})
+    for one in recordings:
+        varying.update(
+            {t: len(s.values) for t, s in one.tags.items() if t in counting and np.nansum(np.diff(s.values) < 0)}
+        )
+    nothing_else = all(tag in counting and not varying[tag] for one in recordings for tag in one.tags)
+    for one in recordings:
+        columns = one.tags | one.counters
+        counters = [
+            tag for tag in columns if counting[tag] > varying[tag] and (tag in one.counters or not is_nameless(tag))
+        ]
+        if nothing_else and (totals := [tag for tag in counters if is_total_name(tag)]):
+            counters = [tag for tag in counters if tag not in totals]
+            one.remarks.doubts.append(
+                f"it has nothing but the running total {listed(totals)}, which never returns to a range that a model "
+                "has learned. Export its rate instead."
+            )
+        if counters:
+            one.remarks.assumed.append(f"{listed(counters)} left out as counters")
+        one.tags = {tag: series for tag, series in columns.items() if tag not in counters}
+        one.units = {tag: unit for tag, unit in one.units.items() if tag in one.tags}
+    usable = [one for one in recordings if one.tags]
+    if not usable:
+        told = " ".join(
+            line[0].upper() + line[1:] if line.startswith(("read with", "left out")) else line
+            for line in recordings[0].remarks.lines()
+        )
+        raise InputError(f"{recordings[0].name}: it has no tags left. {told} Export a column of measured values.")
+    for one in recordings:
+        if not one.tags:
+            one.remarks.doubts.append("left out, as it has no tags.")
+    return usable
 
 
 def _arrange_all(recordings: Sequence[Recording], pacing: Pacing) -> list[Table]:
@@ -111,7 +187,9 @@ def _arrange_all(recordings: Sequence[Recording], pacing: Pacing) -> list[Table]
             return arrange(recording, pacing)
 
     tables = [arranged(recording, pacing) for recording in recordings]
-    slowest = max((table.period for table in tables if len(table) > 5), default=0.0)
+    # A scrap of a file does not set the pace of all the others.
+    least = 0.02 * sum(len(table) * table.period for table in tables) / len(tables)
+    slowest = max((t.period for t in tables if len(t) > 5 and len(t) * t.period >= least), default=0.0)
     if pacing.period or pacing.scoring or not slowest:
         return tables
     return [
@@ -122,13 +200,18 @@ def _arrange_all(recordings: Sequence[Recording], pacing: Pacing) -> list[Table]
     ]
 
 
-def _notes(remarks: Sequence[tuple[str, Remarks]]) -> list[str]:
-    """Each remark once, after the files that it is about."""
-    files: dict[str, dict[str, None]] = {}
-    for name, own in remarks:
-        for line in own.lines():
-            files.setdefault(line, {})[name] = None
-    return [f"{listed(list(names), 1)}: {line}" for line, names in files.items()]
+def _notes(remarks: Iterable[tuple[str, Sequence[str]]]) -> list[str]:
+    """Each remark once, after the files that it is about. Of many that differ only in figures, the first is given."""
+    kinds: dict[str, dict[str, dict[str, None]]] = {}
+    for name, lines in remarks:
+        for line in lines:
+            kinds.setdefault(re.sub(r"\b\d[\d,]*|s\b", "", line), {}).setdefault(line, {})[name] = None
+    notes = []
+    for alike in kinds.values():
+        own = [f"{listed(list(names), 1)}: {line}" for line, names in alike.items()]
+        others = len({name for names in list(alike.values())[1:] for name in names})
+        notes += own if others <= 3 else [f"{own[0]} Likewise in {others:,} more files."]
+    return notes
 
 
 def _empty_tags(table: Table) -> list[str]:
@@ -139,7 +222,10 @@ def _empty_tags(table: Table) -> list[str]:
 def _without_empty_tags(table: Table) -> Table:
     empty = _empty_tags(table)
     if len(empty) == len(table.tags):
-        raise InputError(f"{table.name}: every tag is empty or of bad quality. Export it again.")
+        why = [note.partition(": ")[2] for note in table.notes if " missing" in note or "left out" in note]
+        raise InputError(
+            " ".join([f"{table.name}: there is no value left in {listed(empty)}.", *why[:3], "Export it again."])
+        )
     note = f"{table.name}: left out as empty, with no value at all: {listed(empty, 12)}."
     kept = [tag for tag in table.tags if tag not in empty]
     return replace(table.select(kept), notes=(*table.notes, note)) if empty else table

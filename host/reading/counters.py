@@ -24,6 +24,10 @@ def is_whole(values: Values) -> bool:
     return not (np.floor(values) < values).any()
 
 
+def is_total_name(name: str) -> bool:
+    return bool(_TOTAL.search(key_of(name)))
+
+
 def is_counter(name: str, values: Values) -> bool:
     """Whether a column counts rows, batches, seconds or a running total. Its rows may be in any order."""
     key, start = key_of(name), values[:1000]

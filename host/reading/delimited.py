@@ -16,17 +16,20 @@ from edge.errors import InputError
 from edge.tabular.layout import Layout, sniff, take_head
 from edge.tabular.text import MAX_LINE, WESTERN, WHITESPACE, encoding_of, fit_row, split_rows
 from host.data.wording import counted
-from host.reading.recording import Remarks, Rows, Sheet, check_sheet_size
+from host.reading.recording import Remarks, Rows, Sheet, check_sheet_size, for_arrow
 
 
-def read_delimited(name: str, content: bytes, encoding: str | None) -> Sheet:
-    remarks = Remarks()
+def read_delimited(name: str, content: bytes, encoding: str | None, remarks: Remarks) -> Sheet:
     content = _as_utf8(content, encoding, remarks)
     head = take_head(_lines(content))
     check_sheet_size(0, max((line.count(mark) for line in head[:20] for mark in "\t;|,"), default=0))
     layout = sniff(head)
     if not any(layout.header):
-        remarks.warnings.append("it has no header, so its columns are named by their place.")
+        remarks.doubts.append("it has no header, so its columns are named by their place.")
+    elif layout.rival:
+        remarks.doubts.append(
+            f"the names are from the first line that has them, though line {layout.rival} would do as well."
+        )
 
     start = sum(len(line.encode()) for line in head[: layout.skipped])
     spaced_quotes = any(layout.separator + ' "' in line for line in head[layout.skipped :])
@@ -88,11 +91,11 @@ def _parse(content: bytes, start: int, layout: Layout, remarks: Remarks) -> tupl
         ragged[row.number] = row.text
         return "skip"
 
-    width = len(layout.header)
+    width, buffer = len(layout.header), for_arrow(content, start)
     # Threads first. They cannot say which row was ragged, so a file that has one is split again without them.
     for on_ragged in (None, set_aside):
         with suppress(pa.ArrowInvalid):
-            table = _arrow_read(pa.py_buffer(content)[start:], width, layout.separator, quoted, on_ragged)
+            table = _arrow_read(buffer, width, layout.separator, quoted, on_ragged)
             break
     else:
         return None
@@ -133,7 +136,7 @@ def _parse_slowly(content: bytes, layout: Layout) -> tuple[Any, Rows]:
         writer.writerow(cells if len(cells) == width else fit_row(line, cells, width))
         lines.append(line)
     try:
-        return _arrow_read(pa.py_buffer(tidy.getvalue().encode()), width, ",", True, None), np.array(lines)
+        return _arrow_read(for_arrow(tidy.getvalue().encode()), width, ",", True, None), np.array(lines)
     except pa.ArrowInvalid as error:
         raise InputError(f"its rows cannot be split ({error}). Export it again.") from error
 

@@ -1,11 +1,12 @@
 """From a file to sheets of cells: workbooks and Parquet here, delimited text in `delimited`."""
 
-import gzip
 import io
+import re
 import sys
 import zipfile
-import zlib
+from dataclasses import replace
 from datetime import date, time, timedelta
+from glob import glob
 from pathlib import Path
 from typing import Any
 
@@ -16,58 +17,60 @@ import pyarrow.compute as pc
 from edge.errors import InputError, suggest
 from edge.tabular.cells import mark_of
 from edge.tabular.columns import find_time
-from edge.tabular.layout import HEAD_LINES, Layout, find_table
-from edge.tabular.text import GZIP, PARQUET, WORKBOOKS
+from edge.tabular.layout import HEAD_LINES, Layout, NoTableError, find_table
+from edge.tabular.text import GZIP, PARQUET, WORKBOOKS, recorded_period
 from host.data.wording import listed
 from host.reading.delimited import read_delimited
 from host.reading.options import ReadOptions
-from host.reading.recording import MAX_BYTES, Cells, Remarks, Sheet, check_sheet_size
+from host.reading.packed import unpack
+from host.reading.recording import MAX_BYTES, TOO_LARGE, Cells, Remarks, Sheet, check_sheet_size, for_arrow
 
-_TOO_LARGE = f"it holds more than the limit of {MAX_BYTES >> 30} GiB. Export a shorter time, or fewer tags."
+_TABLES = re.compile(r"[^.~].*\.(?:(?:csv|tsv|txt|dat|lvm|log)(?:\.gz)?|xls[xmb]?|ods|parquet)", re.IGNORECASE)
 
 
-def read_sheets(path: str | Path, options: ReadOptions) -> list[Sheet]:
+def files_in(path: str | Path) -> list[str | Path]:
+    """The files that `path` stands for: itself, the tables in a folder, or what a pattern matches."""
+    if Path(path).is_dir():
+        found = sorted(file for file in Path(path).iterdir() if _TABLES.fullmatch(file.name) and file.is_file())
+        if not found:
+            raise InputError("it is a folder with no CSV file, workbook or Parquet file in it. Name another.")
+        return list(found)
+    # Windows leaves *.csv to the program.
+    return [*([] if Path(path).exists() else sorted(glob(str(path))))] or [path]  # noqa: PTH207
+
+
+def is_loose_text(path: str | Path) -> bool:
+    return Path(path).suffix.lower() in (".txt", ".log")
+
+
+def read_sheets(path: str | Path, options: ReadOptions, in_folder: bool = False) -> list[Sheet]:
     """The table in a file, whose kind its content tells. A workbook may continue it over several sheets."""
-    content = _content(path)
+    if str(path) != "-" and Path(path).stat().st_size > MAX_BYTES:
+        raise InputError(TOO_LARGE)
+    content, remarks = sys.stdin.buffer.read() if str(path) == "-" else Path(path).read_bytes(), Remarks()
+    period = recorded_period(content)
+    if content.startswith(GZIP):
+        content = unpack(content, remarks, in_folder)
+    elif len(content) < len(GZIP) or not content[:4096].strip(b"\0") + content[-4096:].strip(b"\0"):
+        raise NoTableError("it is empty. Export it again.")
     if content.startswith(PARQUET):
         return [_read_parquet(str(path), content)]
     if content.startswith(WORKBOOKS):
         return _read_workbook(str(path), content, options.sheet)
-    return [read_delimited(str(path), content, options.encoding)]
-
-
-def _content(path: str | Path) -> bytes:
-    if Path(path).is_dir():
-        raise InputError("it is a folder. Name the files in it, such as FOLDER/*.csv.")
-    if str(path) != "-" and Path(path).stat().st_size > MAX_BYTES:
-        raise InputError(_TOO_LARGE)
-    content = sys.stdin.buffer.read() if str(path) == "-" else Path(path).read_bytes()
-    if not content.startswith(GZIP):
-        return content
-    unpacked = io.BytesIO()
-    try:
-        with gzip.GzipFile(fileobj=io.BytesIO(content)) as file:
-            while block := file.read(1 << 24):
-                if b"\n" not in block and b"\r" not in block and len(block) == 1 << 24:
-                    raise InputError("it has no lines, so it is no table. Export it again as CSV.")
-                if unpacked.write(block) and unpacked.tell() > MAX_BYTES:
-                    raise InputError(_TOO_LARGE)
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise InputError(f"it is damaged or cut short ({error}). Copy it again.") from error
-    return unpacked.getvalue()
+    return [replace(read_delimited(str(path), content, options.encoding, remarks), period=period)]
 
 
 def _read_parquet(name: str, content: bytes) -> Sheet:
     from pyarrow.parquet import ParquetFile
 
     try:
-        file = ParquetFile(pa.BufferReader(content))
+        file = ParquetFile(pa.BufferReader(for_arrow(content)))
         check_sheet_size(file.metadata.num_rows, file.metadata.num_columns)
         table = file.read()
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"it is no sound Parquet file ({error}). Copy it again.") from error
     if not table.num_rows or not table.num_columns:
-        raise InputError("it has no rows. Export it again.")
+        raise NoTableError("it has no rows. Export it again.")
     header = ["index" if title.startswith("__index_level_") else title for title in table.column_names]
     columns = [_as_cells(column) for column in table.columns]
     firsts = (column.drop_null()[:1].to_pylist() for column in columns)
@@ -103,7 +106,7 @@ def _read_workbook(name: str, content: bytes, wanted: str | None) -> list[Sheet]
         if content.startswith(b"PK"):
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
                 if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-                    raise InputError(_TOO_LARGE)
+                    raise InputError(TOO_LARGE)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         if wanted is not None and wanted not in book.sheet_names:
             raise InputError(f"it has no sheet {wanted!r}. {suggest(wanted, book.sheet_names)}")
@@ -113,7 +116,7 @@ def _read_workbook(name: str, content: bytes, wanted: str | None) -> list[Sheet]
         raise InputError(f"it is no sound workbook ({error}). If it is a zip archive, unpack it.") from error
     sheets = {title: sheet for title, sheet in found.items() if sheet}
     if not sheets:
-        raise InputError("no sheet has rows of numbers under a header. Export a table with a column for each tag.")
+        raise NoTableError("no sheet has rows of numbers under a header. Export a table with a column for each tag.")
     chosen = _main_sheets(sheets)
     for title in chosen if len(found) > 1 else ():
         sheets[title].remarks.assumed.append(f"the sheet {title!r} (--sheet)")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from math import isnan
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +10,17 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from edge.errors import InputError
-from edge.tabular.cells import DecimalMark, is_good_code, is_no_value, mark_of, quality_of, readings, to_number
+from edge.tabular.cells import (
+    STATE_VALUES,
+    DecimalMark,
+    fits_analog,
+    is_no_value,
+    is_state,
+    mark_of,
+    to_number,
+    unit_of,
+)
+from edge.tabular.units import ColumnUnit, means_thousands
 from host.reading.recording import Cells, Flags, Rows, Sheet
 
 _PLAIN = r"^[-+]?(?:[0-9]+(?:\{0}[0-9]*)?|\{0}[0-9]+)(?:[eE][-+]?[0-9]+)?$"
@@ -24,6 +35,8 @@ class Numbers:
     states: dict[str, int] = field(default_factory=dict)
     bad: dict[str, int] = field(default_factory=dict)
     unknown: dict[str, int] = field(default_factory=dict)
+    units: set[str] = field(default_factory=set)  # that the cells gave
+    strange: dict[str, int] = field(default_factory=dict)  # cells in a unit that measures something else
 
     @property
     def is_text(self) -> bool:
@@ -53,16 +66,19 @@ def settle_decimal(sheet: Sheet, among: Sequence[int], given: str | None) -> str
     except InputError as doubt:
         raise InputError(f"{doubt} Give --decimal , or --decimal .") from doubt
     if mark.doubtful and not mark.proven:
-        sheet.remarks.assumed.append(f"{mark.doubtful.strip()} as a fraction, not as thousands (--decimal)")
+        sheet.remarks.doubts.append(f"{mark.doubtful.strip()} was read as a fraction, not as thousands (--decimal).")
     elif decimal == ",":
         sheet.remarks.assumed.append("a decimal comma")
     return decimal
 
 
-def read_numbers(cells: Cells, decimal: str, name: str = "", certain: bool = True) -> Numbers:
-    """`cells` as `to_number` reads them. Unless `decimal` is `certain`, a column may prove the other mark."""
+def read_numbers(
+    cells: Cells, decimal: str, name: str = "", certain: bool = True, unit: ColumnUnit | None = None
+) -> Numbers:
+    """`cells` as `to_number` reads them, in one `unit`. Unless `decimal` is `certain`, they may prove another mark."""
+    unit = unit or ColumnUnit()
     try:
-        values = _cast(cells, decimal)
+        values = _converted(_cast(cells, decimal), unit)
         blank = np.asarray(pc.is_null(cells)) if cells.null_count else np.zeros(len(cells), bool)
         return Numbers(values, blank, bad={"NaN": np.count_nonzero(np.isnan(values)) - cells.null_count})
     except pa.ArrowInvalid:
@@ -74,20 +90,46 @@ def read_numbers(cells: Cells, decimal: str, name: str = "", certain: bool = Tru
     other = "," if decimal == "." else "."
     if not certain and (stray := next((text for text in texts if other in text and mark_of(text) == other), None)):
         if not any(decimal in text and mark_of(text) in (decimal, "?") for text in distinct(cells)[0]):
-            return read_numbers(cells, other)
+            return read_numbers(cells, other, unit=unit)
         if any(other in text and mark_of(text) == "?" for text in texts):
             raise InputError(f"{name} has both decimal marks, as in {stray!r}. Give --decimal , or --decimal .")
 
     numbers = Numbers(np.full(len(cells), np.nan), blank)
-    numbers.values[plain] = _cast(cells.filter(plain), decimal)
-    values = np.array([to_number(text, decimal) for text in texts])
-    numbers.values[odd] = values[codes]
-    for text, value, count in zip(texts, values, np.bincount(codes).tolist(), strict=True):
-        if np.isnan(value):
-            (numbers.bad if is_no_value(text) else numbers.unknown)[text] = count
-        elif text[0].isalpha() and not readings(text):
-            numbers.states[text] = count
+    bare = _cast(cells.filter(plain), decimal)
+    numbers.values[plain] = _converted(bare, unit)
+    numbers.values[odd] = np.array(_read_odd(texts, np.bincount(codes).tolist(), bare, decimal, unit, numbers))[codes]
     return numbers
+
+
+def _read_odd(
+    texts: list[str], counts: list[int], bare: NDArray[np.float64], decimal: str, unit: ColumnUnit, numbers: Numbers
+) -> list[float]:
+    """The value of each of `texts`, which stand beside the plain numbers `bare`. They are counted in `numbers`."""
+    values = [to_number(text, decimal) for text in texts]
+    bare = bare[np.isfinite(bare)]
+    units = {i: unit_of(text) for i, text in enumerate(texts) if not isnan(values[i]) and not is_state(text)}
+    analog = any(values[i] not in STATE_VALUES for i in units) or not np.isin(bare, list(STATE_VALUES)).all()
+    numbers.units = set(units.values()) - {""}
+    thousands = means_thousands(numbers.units | ({""} if len(bare) or "" in units.values() else set()), unit.stated)
+    for i, (text, count) in enumerate(zip(texts, counts, strict=True)):
+        if isnan(values[i]):
+            (numbers.bad if is_no_value(text) else numbers.unknown)[text] = count
+        elif i in units:
+            values[i] = unit.take(values[i], "k" if thousands and units[i] == "K" else units[i])
+            if isnan(values[i]):
+                numbers.strange[text] = count
+        elif analog and not fits_analog(text):
+            values[i], numbers.bad[text] = np.nan, count
+        else:
+            numbers.states[text] = count
+    return values
+
+
+def _converted(values: NDArray[np.float64], unit: ColumnUnit) -> NDArray[np.float64]:
+    if unit.of_bare == unit.stated:
+        return values
+    levels, places = np.unique(values, return_inverse=True)
+    return np.array([unit.take(level, "") for level in levels.tolist()], np.float64)[places]
 
 
 def _cast(cells: Cells, decimal: str) -> NDArray[np.float64]:
@@ -109,16 +151,3 @@ def _swap_marks(chunk: Cells) -> Cells:
     valid, offsets, text = chunk.buffers()
     swapped = pa.py_buffer(text.to_pybytes().translate(_SWAP) if text else b"")
     return pa.Array.from_buffers(pa.string(), len(chunk), [valid, offsets, swapped], offset=chunk.offset)
-
-
-def read_quality(cells: Cells) -> tuple[Flags, str]:
-    """Where a quality column lets values stand, and what was assumed to tell."""
-    texts, codes = distinct(cells)
-    verdicts = [quality_of(text) for text in texts]
-    counts = np.bincount(codes)
-    open_codes = {i: to_number(text) for i, text in enumerate(texts) if verdicts[i] is None}
-    if not open_codes or any(map(is_good_code, texts)):
-        return np.array([bool(verdict) for verdict in verdicts])[codes], ""
-    usual = open_codes[max(open_codes, key=lambda i: counts[i])]
-    good = [open_codes.get(i) == usual or bool(verdict) for i, verdict in enumerate(verdicts)]
-    return np.array(good)[codes], f"{usual:g}, the usual quality, as good"

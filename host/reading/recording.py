@@ -14,6 +14,7 @@ from edge.pack.pipeline import MAX_TAGS
 from edge.tabular.layout import Layout
 
 MAX_BYTES = 4 << 30  # of one file, unpacked
+TOO_LARGE = f"it holds more than the limit of {MAX_BYTES >> 30} GiB. Export a shorter time, or fewer tags."
 MAX_CELLS = 500_000_000  # rows × tags
 MAX_COLUMNS = 3 * MAX_TAGS + 16  # each tag may bring a time and a quality
 
@@ -31,11 +32,13 @@ class Remarks:
 
     assumed: list[str] = field(default_factory=list)  # a few words each, for one line
     warnings: list[str] = field(default_factory=list)  # a line each
+    doubts: list[str] = field(default_factory=list)  # a line for each guess that nothing confirmed
 
     def lines(self) -> list[str]:
         return [
             *(["read with " + "; ".join(dict.fromkeys(self.assumed)) + "."] if self.assumed else []),
             *self.warnings,
+            *self.doubts,
         ]
 
 
@@ -48,6 +51,7 @@ class Sheet:
     columns: list[Cells]
     lines: Rows  # where each row stands in the file, from 1
     remarks: Remarks
+    period: float = 0.0  # only if `edge-agent record` wrote it: then its columns and blanks need no guessing
 
     def row(self, number: int) -> list[str]:
         cells = (column[number].as_py() for column in self.columns)
@@ -83,6 +87,16 @@ class Recording:
     units: dict[str, str]
     remarks: Remarks
     dates: tuple[str, ...] = ()  # as spelled, to settle the order in other files
+    subject: str = ""  # the sensor or device that the preamble names
+    period: float = 0.0  # as in Sheet
+    counters: dict[str, Series] = field(default_factory=dict)  # left out of `tags`
+
+    @property
+    def span(self) -> tuple[int, int] | None:
+        """The first and the last time of any tag."""
+        times = [series.times for series in self.tags.values() if series.times is not None and len(series.times)]
+        times = times[:1] if self.wide else times
+        return (int(min(map(np.min, times))), int(max(map(np.max, times)))) if times else None
 
     @property
     def times(self) -> Micros | None:
@@ -107,6 +121,13 @@ def check_size(rows: int, tags: int) -> None:
             f"{rows:,} rows of {tags:,} tags are beyond the limit of {MAX_CELLS:,} values. "
             "Export a shorter time, or give a longer --period."
         )
+
+
+def for_arrow(content: bytes, start: int = 0) -> Any:
+    """A copy in Arrow's own memory. Its threads may outlive a read, and to free Python's at exit would abort."""
+    buffer = pa.allocate_buffer(len(content) - start)
+    np.frombuffer(buffer, np.uint8)[:] = np.frombuffer(content, np.uint8)[start:]
+    return buffer
 
 
 def in_threads(work: Callable[[T], R], pieces: Sequence[T], rows: int) -> list[R]:

@@ -43,12 +43,12 @@ def find_samples(sheet: Sheet, names: Sequence[str], among: Sequence[int], optio
         sheet.remarks.assumed.append(_described("a time column for each tag", times[own[0]]))
         return Samples(sheet, times, set(own))
 
-    spec = _choose_time(names, first, among, options.time)
+    spec = _choose_time(names, first, among, options.time, sheet.layout.start)
     if spec is None:
         if unread := unread_time(names, first, among):
             raise InputError(f"{unread} Export times like 2024-03-14 12:59:00, or give --ignore and --period.")
         if not options.period:
-            sheet.remarks.assumed.append("no time, so rows are evenly spaced (--time, --period)")
+            sheet.remarks.doubts.append("it has no time, so its rows were taken as evenly spaced (--time, --period).")
         return Samples(sheet.keep(_data_rows(sheet)), {}, set())
 
     time = read_times(sheet, spec, options.date_order)
@@ -70,10 +70,10 @@ def _described(source: str, time: Times) -> str:
 
 
 def _choose_time(
-    names: Sequence[str], first: Sequence[str], among: Sequence[int], given: str | None
+    names: Sequence[str], first: Sequence[str], among: Sequence[int], given: str | None, start: int
 ) -> TimeColumns | None:
     if given is None:
-        return find_time(names, first, among)
+        return find_time(names, first, among, start)
     column = find_column(given, names, "--time")
     # A date alone goes with a column of times of day, and the other way round.
     shapes = {i: tuple(map(bool, split_stamp(first[i]))) for i in (column, *among)}

@@ -1,18 +1,28 @@
 """From a recording to a table: rows in time order, one period apart. No value ever moves to an earlier time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from edge.errors import InputError
-from edge.tabular.pace import EARLIEST_STEP, LATEST_STEP, is_clock_change, is_logged_on_change, is_regular
+from edge.tabular.pace import (
+    EARLIEST_STEP,
+    LATEST_STEP,
+    SKIP_SLACK,
+    is_clock_change,
+    is_logged_on_change,
+    is_lossy,
+    is_regular,
+)
 from edge.tabular.stamps import SECOND, to_datetime
 from edge.timing import LONG_GAP_PERIODS
 from host.data.table import FAULT, UNLABELLED, Table
 from host.data.wording import counted, listed
+from host.reading.keys import fall_apart
 from host.reading.recording import Flags, Micros, Recording, Rows, Series, check_size, in_threads
 from host.reading.times import time_text
 
@@ -35,7 +45,12 @@ def arrange(recording: Recording, pacing: Pacing) -> Table:
     if recording.times is None:
         return _table(_hold_changes(recording), None, pacing.period)
     if not recording.wide:
-        return _onto_grid(_each_in_order(recording), pacing)
+        recording = _each_in_order(recording)
+        times = _times(recording)
+        everyone = [*recording.tags.values(), *filter(None, [recording.labels])]
+        if not (np.diff(times) > 0).all() or not all(np.array_equal(times, _own(series)) for series in everyone):
+            return _onto_grid(recording, pacing)
+        recording = replace(recording, wide=True)  # each time has every tag, so a time that is absent was lost
 
     recording, moved = _in_order(recording)
     steps = np.diff(_times(recording))
@@ -45,26 +60,53 @@ def arrange(recording: Recording, pacing: Pacing) -> Table:
         else:
             recording = _without_repeats(recording, pacing)
             steps = np.diff(_times(recording))
-    own = usual_period(steps)
+    may_lose = not pacing.insisted and not _logged_on_change(recording)
+    own = recording.period or usual_period(steps, may_lose)
     period = pacing.period or own
-    if (pacing.scoring and not pacing.period) or not period or _keeps(steps, period):
+    as_recorded = period == recording.period and not pacing.scoring
+    if (pacing.scoring and not pacing.period) or not period or as_recorded or _keeps(steps, period, may_lose):
         _remark_on_pace(recording, steps, period)
         return _table(
             _hold_changes(recording), _times(recording), period, gaps=bool(pacing.period or not pacing.scoring)
         )
     if (steps < 0).any():
         raise _needs_zone(_times(recording)[np.argmax(steps < 0)])
-    if _keeps(steps, own):  # a blank is then a missing value, and must not be bridged
-        held = _hold_changes(recording)
-        recording = _map(held, lambda series: replace(series, blank=np.zeros(len(series.values), bool)))
-    return _onto_grid(recording, pacing)
+    return _onto_grid(without_blanks(recording) if _keeps(steps, own) else _empty_rows_missing(recording), pacing)
 
 
-def usual_period(steps: Micros) -> float:
-    """The usual step in seconds. If the steps jitter, the round figure near their middle."""
+def without_blanks(recording: Recording) -> Recording:
+    """`recording` with each blank settled, as held or as missing, so that no grid bridges it."""
+    return _map(_hold_changes(recording), lambda series: replace(series, blank=np.zeros(len(series.values), bool)))
+
+
+def _empty_rows(recording: Recording) -> Flags:
+    empty: Flags = np.logical_and.reduce([series.blank for series in recording.tags.values()])
+    return empty
+
+
+def _empty_rows_missing(recording: Recording) -> Recording:
+    """Where a row is written whenever a value changes, one with no value at all says that there is none."""
+    empty = _empty_rows(recording)
+    return replace(recording, tags={tag: replace(s, blank=s.blank & ~empty) for tag, s in recording.tags.items()})
+
+
+def usual_period(steps: Micros, may_lose: bool = True) -> float:
+    """The usual step in seconds, or the shortest if that shows the others to be over lost rows."""
     steps = steps[steps > 0]
     if not len(steps):
         return 0.0
+    period = _middle_step(steps)
+    on_pace = _on_pace(steps, period)
+    if on_pace.all():
+        return period
+    if _keeps(steps, period) and on_pace.any():
+        return _middle_step(steps[on_pace])
+    shortest = _middle_step(steps[steps < 1.5 * np.quantile(steps, 0.1)])
+    return shortest if _keeps(steps, shortest, may_lose) else period
+
+
+def _middle_step(steps: Micros) -> float:
+    """In seconds. If the steps jitter, the round figure near their middle."""
     middle = np.quantile(steps, 0.5, method="lower")
     seconds = float(middle) / SECOND
     if (steps == middle).mean() > 0.5:
@@ -78,8 +120,18 @@ def _on_pace(steps: Micros, period: float) -> Flags:
     return (steps / SECOND > EARLIEST_STEP * period) & (steps / SECOND < LATEST_STEP * period)
 
 
-def _keeps(steps: Micros, period: float) -> bool:
-    return is_regular(int(_on_pace(steps, period).sum()), len(steps))
+def _skips(steps: Micros, period: float) -> Flags:
+    periods = steps / SECOND / (period or np.inf)
+    skips: Flags = (periods > 1.5) & (np.abs(periods - np.rint(periods)) < SKIP_SLACK)
+    return skips
+
+
+def _keeps(steps: Micros, period: float, may_lose: bool = False) -> bool:
+    on_pace = _on_pace(steps, period)
+    if (regular := is_regular(int(on_pace.sum()), len(steps))) or not may_lose:
+        return regular
+    skips = _skips(steps, period)
+    return is_lossy(int(on_pace.sum()), int(skips.sum()), int((skips[:-1] & on_pace[1:]).sum()), len(steps))
 
 
 def _long_gaps(times: Micros, period: float) -> Rows:
@@ -119,6 +171,7 @@ def _order(times: Micros, utc: bool) -> tuple[Rows | None, str]:
 def _in_order(recording: Recording) -> tuple[Recording, bool]:
     order, how = _order(_times(recording), recording.utc)
     if order is not None:
+        _refuse_stacked(recording, recording.tags)
         recording.remarks.assumed.append(how)
         times = _times(recording)[order]
         recording = _map(recording, lambda series: series.take(order, times))
@@ -126,6 +179,29 @@ def _in_order(recording: Recording) -> tuple[Recording, bool]:
         when = time_text(_times(recording)[back[0]])
         recording.remarks.assumed.append(f"daylight saving ending after {when}, and rows kept in order (--timezone)")
     return recording, order is not None
+
+
+def _refuse_stacked(recording: Recording, tags: Mapping[str, Series]) -> None:
+    """Sorting must not shuffle together the tables of different sensors, which stand one under another."""
+    times = _own(next(iter(tags.values())))
+    steps = np.diff(times)
+    back = min(steps < 0, steps > 0, key=np.count_nonzero)
+    if not back.any() or 5 * back.sum() > len(times):
+        return
+    blocks = np.concatenate([[0], np.cumsum(back)])
+    order = np.argsort(times, kind="stable")
+    shuffled = np.diff(blocks[order]) != 0
+    if shuffled.sum() < max(4 * back.sum(), 0.05 * len(times)):
+        return
+    where = f"at {time_text(times[back.argmax() + 1], recording.utc)} its time starts again"
+    for tag, series in islice(tags.items(), 50):
+        if fall_apart(series.values, times, np.zeros_like(blocks), blocks):
+            raise InputError(
+                f"{where}, with other values of {tag}: it holds different sensors under one name. "
+                "Save each as its own file, or add a column that names the sensor."
+            )
+    if np.diff(times[order])[shuffled].all():
+        recording.remarks.doubts.append(f"{where}. The rows were taken to be of the same sensors, and sorted.")
 
 
 def _each_in_order(recording: Recording) -> Recording:
@@ -138,7 +214,15 @@ def _each_in_order(recording: Recording) -> Recording:
             raise _needs_zone(series.times[back[0]])
         return series
 
-    return _map(recording, sort)
+    for tag, series in recording.tags.items():
+        _refuse_stacked(recording, {tag: series})
+    recording = _map(recording, sort)
+    clashes = {tag: (np.diff(_own(s)) == 0) & (np.abs(np.diff(s.values)) > 0) for tag, s in recording.tags.items()}
+    if doubled := [tag for tag, clash in clashes.items() if clash.sum() > max(0.2 * len(clash), 2)]:
+        recording.remarks.doubts.append(
+            f"{listed(doubled)} often has several values at one time, and the last stand. Is it several sensors?"
+        )
+    return recording
 
 
 def _without_repeats(recording: Recording, pacing: Pacing) -> Recording:
@@ -153,7 +237,8 @@ def _without_repeats(recording: Recording, pacing: Pacing) -> Recording:
         return _spread(recording, firsts, pacing)
 
     differing = f"; in {clash.sum():,} the values differ, and the last stand" if clash.any() else ""
-    recording.remarks.warnings.append(f"merged {counted(repeat.sum(), 'row')} with a duplicate time{differing}.")
+    told = recording.remarks.doubts if clash.any() else recording.remarks.warnings
+    told.append(f"merged {counted(repeat.sum(), 'row')} with a duplicate time{differing}.")
     merged = times[firsts]
 
     def last_said(series: Series) -> Series:
@@ -178,29 +263,53 @@ def _spread(recording: Recording, firsts: Rows, pacing: Pacing) -> Recording:
     place = np.arange(len(times)) - np.repeat(firsts, counts)
     place[: counts[0]] += max(usual - counts[0], 0)  # the file may begin in the middle of a minute
     spread = times + np.rint(place * np.repeat(spacing, counts) * SECOND).astype(np.int64)
-    recording.remarks.warnings.append(f"about {usual} rows share each time, and were spaced evenly.")
+    recording.remarks.doubts.append(f"about {usual} rows share each time, and were spaced evenly.")
     return _in_order(_map(recording, lambda series: replace(series, times=spread)))[0]
+
+
+def _logged_on_change(recording: Recording) -> list[str]:
+    blanks = {name: series.blank for name, series in recording.tags.items() if series.blank.any()}
+    empty = int(_empty_rows(recording).sum()) if len(blanks) == len(recording.tags) > 1 else 0
+    return [
+        name
+        for name, blank in blanks.items()
+        if is_logged_on_change(len(blank), int(blank.sum()), int((blank[1:] & ~blank[:-1]).sum()), empty)
+    ]
 
 
 def _hold_changes(recording: Recording) -> Recording:
     """Fill the blanks of the tags that were logged on change."""
     held = {}
-    for name, series in recording.tags.items():
-        blank = series.blank
-        if blank.any() and is_logged_on_change(len(blank), int(blank.sum()), int((blank[1:] & ~blank[:-1]).sum())):
-            held[name] = series.take(np.maximum.accumulate(np.where(blank, 0, np.arange(len(blank)))), series.times)
+    for name in _logged_on_change(recording):
+        series = recording.tags[name]
+        said = np.maximum.accumulate(np.where(series.blank, 0, np.arange(len(series.blank))))
+        held[name] = series.take(said, series.times)
     if held:
-        recording.remarks.assumed.append(f"{listed(list(held))} logged on change, so each value holds until the next")
+        recording.remarks.doubts.append(
+            f"{listed(list(held))}: mostly blank, so taken as logged on change, and each value holds until the next."
+        )
     return replace(recording, tags=recording.tags | held)
 
 
 def _remark_on_pace(recording: Recording, steps: Micros, period: float) -> None:
     off = int((~_on_pace(steps, period)).sum())
-    if off > max(0.2 * len(steps), 3):
-        recording.remarks.warnings.append(
+    if off <= max(0.2 * len(steps), 3):
+        return
+    if _skips(steps, period).sum() >= 0.9 * off and (recording.period or not _changes_rate(steps, period)):
+        (recording.remarks.warnings if recording.period else recording.remarks.doubts).append(
+            f"rows are lost at {off / len(steps):.0%} of its steps of {period:g} s, and nothing was put in their place."
+            + ("" if recording.period or _keeps(steps, period) else f" If it logs on change, give --period {period:g}.")
+        )
+    else:
+        recording.remarks.doubts.append(
             f"{off / len(steps):.0%} of its rows are not {period:g} s after the row before, and stand as they are. "
             "If the logging rate changed, split the file there, or give the slower rate as --period."
         )
+
+
+def _changes_rate(steps: Micros, period: float) -> bool:
+    on_pace = _on_pace(steps, period)
+    return bool((~on_pace[:-1] & on_pace[1:]).sum() < 0.1 * (~on_pace).sum())
 
 
 def _onto_grid(recording: Recording, pacing: Pacing) -> Table:
@@ -218,8 +327,11 @@ def _onto_grid(recording: Recording, pacing: Pacing) -> Table:
             f"it has a sample every {own:g} s, and the model needs one every {period:g} s. Export it at that rate, "
             f"train with --period {own:g}, or, if values were logged on change, give --period {period:g}."
         )
+    if not recording.wide:  # whose last values would else fall after the last tick
+        moments = np.append(moments, moments[-1] + max(round(period * SECOND), 1) - 1)
     ticks = _ticks(moments, period, max(period, own), len(said))
-    tags = {name: _at(_expiring(series), ticks) for name, series in zip(recording.tags, said, strict=True)}
+    fresh = (_expiring(series, period, pacing.insisted) for series in said)
+    tags = {name: _at(series, ticks) for name, series in zip(recording.tags, fresh, strict=True)}
     labels = recording.labels and _at(recording.labels, ticks)
     if recording.labels and labels:
         faults = np.searchsorted(
@@ -253,20 +365,28 @@ def _ticks(moments: Micros, period: float, slowest: float, tags: int) -> Micros:
     return ticks
 
 
-def _expiring(series: Series) -> Series:
-    """`series`, missing through its long gaps if it was logged on a timer. On change, no value would come twice."""
+def _expiring(series: Series, grid: float, insisted: bool) -> Series:
+    """`series`, missing where samples were lost, if it was logged on a timer and not on change.
+
+    On change, no value would come twice, and the pace would hardly be kept nearly always.
+    """
     times, steps = _own(series), np.diff(_own(series))
     period = usual_period(steps)
-    if (
-        len(steps) < 30
-        or not _keeps(steps, period)
-        or not (_on_pace(steps, period) & (np.diff(series.values) == 0)).any()
-    ):
+    if len(steps) < 30 or not _keeps(steps, period, not insisted):
         return series
-    after = np.append(_long_gaps(times, period), len(times))
+    on_pace = _on_pace(steps, period)
+    repeats = (on_pace & (np.diff(series.values) == 0)).any()
+    if not repeats and on_pace.mean() < 0.85:
+        return series
+    long = steps / SECOND > LONG_GAP_PERIODS * period
+    # Without repeats, a long silence may still be a tag at rest. A value lasts until the next is due, or a tick.
+    lives = np.where(long, LONG_GAP_PERIODS * period if repeats else np.inf, max(period, grid))
+    lost = np.flatnonzero(steps / SECOND > np.maximum(lives, 1.5 * period))
+    after = np.append(lost + 1, [len(times)] if repeats else []).astype(np.intp)
+    lives = np.append(lives, LONG_GAP_PERIODS * period)[after - 1]
     values = np.insert(series.values, after, np.nan)
     return Series(
-        values, np.isnan(values), np.insert(times, after, times[after - 1] + round(LONG_GAP_PERIODS * period * SECOND))
+        values, np.isnan(values), np.insert(times, after, times[after - 1] + np.rint(lives * SECOND).astype(np.int64))
     )
 
 

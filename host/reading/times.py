@@ -22,6 +22,7 @@ from edge.tabular.stamps import (
     settle_order,
     split_stamp,
     to_datetime,
+    turn_of,
 )
 from host.reading.numbers import distinct, read_numbers
 from host.reading.options import ReadOptions
@@ -73,8 +74,13 @@ def read_times(sheet: Sheet, spec: TimeColumns, order: str | None) -> Times:
     micros = np.array([day or 0 for day in days], np.int64)[date_codes] * DAY + since_midnight
     how = _ORDER_WORDS[order] if any(map(depends_on_order, dates)) else ""
     if not dated:
-        micros[known] += DAY * np.cumsum(np.diff(micros[known], prepend=0) < -DAY // 2)
+        turn = turn_of(spec.text(sheet.layout.first))
+        micros[known] += turn * np.cumsum(np.diff(micros[known], prepend=0) < -turn // 2)
         how = "no date, so counted from 1970-01-01"
+        if turn < DAY:
+            sheet.remarks.doubts.append(
+                "its times are minutes and seconds only, as a spreadsheet saves them, so no gap of an hour shows."
+            )
     return Times(micros, known, zoned, how, tuple(dates))
 
 
@@ -126,7 +132,7 @@ def _from_numbers(cells: Cells, scale: Scale, separator: str) -> Times:
     known = np.abs(grains) < LATEST / scale.grain
     if numbers.states:
         known &= ~np.asarray(pc.is_in(pc.utf8_trim_whitespace(cells), pa.array(list(numbers.states))))
-    micros = np.rint(np.where(known, grains, 0)).astype(np.int64) * scale.grain
+    micros = np.rint(np.where(known, grains, 0)).astype(np.int64) * scale.grain + scale.start
     return Times(micros, known, np.full(len(known), scale.utc), scale.name)
 
 

@@ -43,7 +43,7 @@ def test_an_ordinary_export_replays_from_a_path_and_from_stdin(name):
 
 @pytest.mark.parametrize("name", OTHERS)
 def test_another_layout_is_refused_at_once_and_replays_once_converted(tmp_path, capsys, name):
-    with pytest.raises(InputError, match=rf"python -m host.check \S*{name} --csv"):
+    with pytest.raises(InputError, match=rf"plantwatch check \S*{name} --csv"):
         next(read_samples(str(EXPORTS / name), TAGS, 1.0))
     assert check([str(EXPORTS / name), "--csv"]) == 0
     samples = list(read_samples(str(write(tmp_path, capsys.readouterr().out)), TAGS, 1.0))
