@@ -69,10 +69,9 @@ def torment(folder: Path, kills: int, outages: int, full_disks: int, seed: int) 
     prepare(folder)
     rng, log = random.Random(seed), folder / "agent.log"
     log.touch()
-    away, full = (
-        {turn: turn + rng.randrange(3) for turn in rng.sample(range(kills), min(count, kills))}  # from turn to turn
-        for count in (outages, full_disks)
-    )
+    # For the turn in which each begins, the turn in which it ends.
+    away = {turn: turn + rng.randrange(3) for turn in rng.sample(range(kills), min(outages, kills))}
+    full = {turn: turn + rng.randrange(1, 3) for turn in rng.sample(range(kills - 1), min(full_disks, kills - 1))}
     forking = multiprocessing.get_context("forkserver")
     forking.set_forkserver_preload(_PRELOADED)
     with (
@@ -95,16 +94,17 @@ def torment(folder: Path, kills: int, outages: int, full_disks: int, seed: int) 
         back_at = room_at = -1  # the turns in which the troubles end
         for turn in range(kills):
             before = log.stat().st_size
+            if turn <= room_at:
+                disk.fill()
             agent = start("--source", "faulty.csv", "--rate", "1500")
             try:
-                if not turn or rng.random() < 0.85:  # the other kills fall in the start-up
+                if rng.random() < 0.85 or turn in (0, room_at):  # the other kills fall in the start-up
                     wait_until(lambda: has_spoken(before))  # noqa: B023
                 if turn in away and back_at < turn:
                     back_at = away[turn]
                     broker.stop()
                 if turn in full and room_at < turn:
                     room_at = full[turn]
-                if turn <= room_at:
                     disk.fill()
                 time.sleep(rng.uniform(0, 0.08))
                 if turn == back_at:
