@@ -3,10 +3,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILT_FROM := pyproject.toml setup.py edge/engines/_core.c $(wildcard edge/core/*.[ch])
 
-.PHONY: demo test lint clean
+.PHONY: demo console test lint clean
 
 demo: .venv/demo.stamp
 	@$(BIN)/python -m scripts.demo
+
+console: .venv/demo.stamp
+	@$(BIN)/python -m scripts.console
 
 test: .venv/dev.stamp
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist loadgroup $(PYTEST_FLAGS)

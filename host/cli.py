@@ -16,6 +16,7 @@ COMMANDS = {
     "evaluate": ("host.evaluate", "show how a model would have behaved on a file"),
     "pack": ("export.pack", "turn a run into a pack for the agent or for firmware"),
     "agent": ("edge.commands.cli", "watch the plant: the same as edge-agent"),
+    "console": ("host.console.command", "show every agent's alarms in a browser, and pass them on to a phone"),
     "simulate": ("firmware_sim.__main__", "run a pack on an emulated Cortex-M4"),
 }
 
