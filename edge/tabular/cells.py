@@ -34,12 +34,13 @@ _NO_VALUE = vocabulary(
     "nan na nat null none nil inf infinity missing nodata novalue noresult nosample error err fault fail failed "
     "invalid unknown undefined offline timeout iotimeout commfail commfailure commerror commloss notconnect "
     "notconnected disconnected shutdown intfshut scanoff ptcreated configure calcfailed overrange underrange overflow "
-    "outofserv outofservice outofrange stale questionable suspect arcoffline unitdown unavailable unreliable"
+    "outofserv outofservice outofrange stale questionable suspect arcoffline unitdown unavailable unreliable "
+    "burnout"
 )
 _BAD_STATUS = _NO_VALUE - {"none"} | vocabulary(
     "bad uncertain down disabled faulty faulted failure lost nok notok notgood notvalid notavailable nocomm nocomms "
     "noresponse nosensor nosignal noconnection timedout unreachable openloop shortedloop opencircuit shortcircuit "
-    "wirebreak burnout broken frozen expired schlecht ungültig fehler gestört störung ausfall drahtbruch unsicher "
+    "wirebreak broken frozen expired schlecht ungültig fehler gestört störung ausfall drahtbruch unsicher "
     "mauvais invalide défaut erreur malo inválido fallo ongeldig fout storing"
 )
 _GOOD = vocabulary("ok valid true yes gut")

@@ -167,7 +167,9 @@ def _body(rows: Sequence[Row]) -> list[list[str]]:
         elif sum(_kind(cell) == _TEXT for cell in cells) > 1:
             runs.append([])
     # A preamble's lines begin with a word. So may those of a long table, but they have a time.
-    timed = [sum(_kind(cells[0]) != _TEXT or _TIME in map(_kind, cells) for cells in run) for run in runs[1:]]
+    timed = [
+        sum(_kind(c[0]) != _TEXT or (_TIME in map(_kind, c) and not _names_time(c[0])) for c in run) for run in runs[1:]
+    ]
     return runs[1 + timed.index(max(timed))] if timed and max(timed) > len(runs[0]) else runs[0] or max(runs, key=len)
 
 
@@ -180,7 +182,8 @@ def _preamble(rows: Sequence[Row], columns: Sequence[Counter[int]], filled: Sequ
     for number, (_, cells) in enumerate(rows):
         kinds = {i: _kind(cells[i]) if i < len(cells) else _BLANK for i in filled}
         same = sum(kinds[i] == usual[i] for i in filled)
-        if 2 * same > len(filled) and all(kinds[i] in (usual[i], _BLANK) for i in filled):
+        keyed = bool(cells) and _kind(cells[0]) == _TEXT and set(columns[0]) == {_BLANK}
+        if 2 * same > len(filled) and all(kinds[i] in (usual[i], _BLANK) for i in filled) and not keyed:
             numbers = alike = True
             if (run := run + 1) == 3:
                 break

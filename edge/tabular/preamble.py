@@ -17,6 +17,16 @@ _OTHER_KEYS = vocabulary(
     "model type serial serialno serialnumber version firmware file filename interval samplerate samples rows channels "
     "unit units timezone from to end endtime created exported generated"
 )
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
+_WHEN = re.compile(
+    rf"(?<!\d)(?:\d\d?[-_.]){{0,2}}20\d\d(?:\d\d){{0,5}}(?:[-_. T]+\d{{1,6}})*(?![\d])|(?<![a-z]){_MONTH}(?![a-z])",
+    re.IGNORECASE,
+)
+
+
+def without_dates(name: str) -> str:
+    """A title or a file's name without what changes from one export to the next."""
+    return _WHEN.sub("", name).strip(" _-.")
 
 
 def is_key(cell: str) -> bool:

@@ -11,13 +11,14 @@ from edge.tabular.columns import split_unit
 _FLAG = re.compile(r"(.*?)(?:opc|data)?(quality(?:code|flag|detail)?|qual|qc|validity|valid|q|flag|status(?:code)?)")
 _WEAK_FLAGS = ("q", "flag", "status", "valid")
 _WORD = (
-    r"(?:status|quality|qual|qc|validity|valid|q|flags?|reliability|health|state|zustand|qualität|qualitaet|güte"
+    r"(?:(?:is)?(?:questionable|invalid|stale)|is(?:good|bad|valid)|status|quality|qual|qc|validity|valid|q|flags?|reliability|health|state|zustand|qualität|qualitaet|güte"
     r"|qualité|état|etat|calidad|estado|stato|kwaliteit)(?:code|flags?|text|string|detail)?"
 )
 _STATUS = re.compile(rf"(.*?){_WORD}\d*|{_WORD}(.+)")
 _OF_ANY_VALUE = vocabulary("opc data value point sensor signal reading measurement record trend comm comms logger")
 _UNIT = re.compile(r"(.*?)(?:eng(?:ineering)?)?(?:units?(?:ofmeasure(?:ment)?)?|uom|einheit|eenheid|unité|unidad)\d*")
 _ALSO_A_STATUS = vocabulary("normal alarm down disabled high low")  # unlike Running or Closed, which only a machine is
+_YES, _NO = ("true", "yes", "1"), ("false", "no", "0")
 _A_LABEL = vocabulary("attack anomaly anomalous abnormal fault faulty failure failed fail broken outlier bad error")
 
 
@@ -103,16 +104,25 @@ def find_unit_columns(header: Sequence[str], first: Sequence[str], among: Sequen
 class StatusWords:
     """Judges by its words whether a column called Status is about the values, or is a machine's state or a label."""
 
-    def __init__(self) -> None:
+    def __init__(self, name: str) -> None:
+        # A name that is a question has a yes or a no for its answer.
+        asked = re.search(r"(questionable|invalid|stale|isbad)$|(?:isgood|valid)$", key_of(name))
+        self._bad_answers = () if not asked else _YES if asked[1] else _NO
         self._machine = self._normal = self._fault = False
 
     def is_bad(self, text: str) -> bool:
         """Take in one more word, and say whether it would blank a value."""
         key = key_of(text)
+        if self._bad_answers and key in _YES + _NO:
+            return key in self._bad_answers
         self._normal |= key == "normal"
         self._fault |= key in _A_LABEL
         self._machine |= key not in _ALSO_A_STATUS and not isnan(to_number(text, "."))
         return is_bad_word(text)
+
+    @property
+    def is_question(self) -> bool:
+        return bool(self._bad_answers)
 
     @property
     def about_values(self) -> bool:

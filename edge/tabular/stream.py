@@ -39,6 +39,7 @@ from edge.tabular.pace import (
     is_regular,
     too_many_untimed,
 )
+from edge.tabular.preamble import subject_of, without_dates
 from edge.tabular.stamps import (
     depends_on_order,
     is_stamp,
@@ -114,7 +115,7 @@ class Reader:
         flags = find_flags(layout.header, layout.first, self._rest)
         self._flags = self._over_tags(flags)
         self._statuses = self._over_tags(find_statuses(layout.header, [i for i in self._rest if i not in flags]))
-        self._words = {flag: StatusWords() for flag in self._statuses}
+        self._words = {flag: StatusWords(layout.header[flag]) for flag in self._statuses}
         self._verdicts: dict[tuple[int, str], bool] = {}  # whether each word of each status is bad
         self._obeyed: set[int] = set()  # the statuses that have blanked a value
         beside = find_unit_columns(layout.header, layout.first, self._rest)
@@ -129,6 +130,7 @@ class Reader:
         self._turn = turn_of(self._time.text(layout.first)) if self._time else 0
         self._dated = bool(self._time and split_stamp(self._time.text(layout.first))[0])
         self._strays: set[tuple[int, str | None]] = set()  # each tag's cells with the other decimal mark, by `mark_of`
+        self._subjects: set[str] = set()  # named since the last header
         self._warned_to = 0  # the line of the last warning, as a file's first rows are read twice
         self._opc_flags: set[int] = set()
         self._dates: dict[str, None] = {}
@@ -234,6 +236,12 @@ class Reader:
 
     def _skip(self, line: int, cells: list[str], tally: Tally) -> None:
         """Pass over a row that has no time."""
+        if (own := without_dates(self._layout.subject)) and (other := without_dates(subject_of([cells]))):
+            self._subjects.add(other)
+        if own and self._subjects and cells[0] == self._layout.header[0]:
+            if own not in self._subjects:
+                raise HostOnlyError(f"line {line} begins the table of another sensor.")
+            self._subjects.clear()
         if is_data(line, cells, self._layout.header):
             tally.untimed += 1
             if line > self._warned_to and tally.untimed <= 10:

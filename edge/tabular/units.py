@@ -23,7 +23,7 @@ _QUANTITIES = (
     "*Hz",
     "*N",
     "*Nm",
-    "*B",
+    "*B *b=0.125 *bit=0.125",
     "*Pa *bar=1e5 *Bar=1e5 *barg=1e5 psi=6894.757 PSI=6894.757 psig=6894.757 PSIG=6894.757 mmHg=133.3224 "
     "mmH2O=9.80665 inH2O=249.0889",
     "*bara=1e5 psia=6894.757 PSIA=6894.757",

@@ -17,11 +17,16 @@ from host.reading.numbers import distinct, read_numbers
 from host.reading.recording import Cells, Micros, Rows, Sheet
 
 _NUMBERED = r"(?:id|no|nr|number|index|address)"
-_SENSOR = r"(?:sensor|tag|point|entity|signal|channel|variable|probe|topic|metric|kanal|messstelle|datenpunkt|capteur)"
+_SENSOR = (
+    r"(?:sensor|tag|point|entity|signal|channel|variable|probe|topic|metric|object"
+    r"|objekt|kanal|messstelle|datenpunkt|capteur)"
+)
 _MACHINE = r"(?:device|machine|asset|unit|station|line|pump|well|node|meter|equipment|location|host|slave|gerät)"
 _NAMES_A_SENSOR = re.compile(rf"{_SENSOR}(?:{_NUMBERED}|name|path)?")
+_SURELY_A_SENSOR = re.compile(rf"{_SENSOR}(?:id|name|path)|sensor|entity|probe|messstelle|datenpunkt|capteur")
 _NAMES_A_SOURCE = re.compile(rf"(?:{_SENSOR}|{_MACHINE})(?:{_NUMBERED}|name|path)?|id|address|serial(?:no|number)?")
 _NUMBERS_A_SOURCE = re.compile(rf"(?:{_SENSOR}|{_MACHINE})?{_NUMBERED}")
+_MEASURED = re.compile(r"\s*[-+]?\d[\d.,]* [^\s\d]\S{0,9}\s*$")  # a number in a unit, known or not
 _FEW_COLUMNS = 12  # beside more than these, a column of numbers under any name is not tried as a key
 
 
@@ -86,6 +91,8 @@ class KeySearch:
     def _may_be_key(self, column: int, keys: Sequence[int]) -> bool:
         name = self._names[column]
         if is_value_name(name) or (is_status_name(name) and not _NAMES_A_SOURCE.fullmatch(key_of(name))):
+            return False
+        if _MEASURED.match(self._sheet.layout.first[column]):
             return False
         if not is_unit_name(name) or not is_unit(plain(self._sheet.layout.first[column]) or "V"):
             return True
@@ -154,7 +161,7 @@ class KeySearch:
         if not (turns or stacked or sensor):
             return False
         values = values or self._value_columns(column, keys)
-        if sensor and (switches > 2 * more or len(values) == 1):
+        if sensor and values and (len(values) == 1 or _SURELY_A_SENSOR.fullmatch(name)):
             return True
         if not (turns or stacked) or not values:
             return False

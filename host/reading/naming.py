@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from edge.errors import InputError
 from edge.tabular.columns import is_nameless, match_names, subject_names, with_source
+from edge.tabular.preamble import without_dates
 from edge.tabular.stamps import DAY
 from edge.tabular.units import convert, is_convertible
 from host.data.table import FAULT
@@ -18,24 +19,15 @@ from host.data.wording import listed
 from host.reading.recording import Micros, Recording, Series
 
 Pair = tuple[int, int]
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
-_WHEN = re.compile(
-    rf"(?<!\d)(?:\d\d?[-_.]){{0,2}}20\d\d(?:\d\d){{0,5}}(?:[-_. T]+\d{{1,6}})*(?![\d])|(?<![a-z]){_MONTH}(?![a-z])",
-    re.IGNORECASE,
-)
 
 
 def source_names(path: str, subject: str) -> list[str]:
     """What may tell a file's sensors from those of other files, the widest first. Some are empty."""
     file = Path(path)
     stem = re.sub(r"(?:\.[a-z]\w{1,6})?(?:\.gz)?$", "", file.name, count=1, flags=re.IGNORECASE)
-    undated, folder = _without_dates(stem), file.absolute().parent.name
+    undated, folder = without_dates(stem), file.absolute().parent.name
     titles = subject_names(subject) or ["", ""]
     return [*titles, undated, folder, f"{folder}.{undated}".strip("."), stem, f"{folder}.{stem}"]
-
-
-def _without_dates(text: str) -> str:
-    return _WHEN.sub("", text).strip(" _-.")
 
 
 def name_tags(recordings: Sequence[Recording], scoring: bool) -> list[Recording]:
@@ -73,7 +65,7 @@ def _after_subjects(recordings: Sequence[Recording]) -> list[Recording]:
     subjects = {tuple(subject_names(one.subject)) for one in recordings if one.subject}
     named = []
     for one in recordings:
-        if one.subject == _without_dates(one.subject) != "" and sum(map(is_nameless, one.tags)) == 1:
+        if one.subject == without_dates(one.subject) != "" and sum(map(is_nameless, one.tags)) == 1:
             end, path = subject_names(one.subject)
             name = end if sum(other[0] == end for other in subjects) == 1 else path
             if name and name not in one.tags:
@@ -117,7 +109,7 @@ def _told_apart(files: list[Recording]) -> list[Recording]:
                 clashes[a, b] = [tag]
             elif other_source:
                 unsure.append((a, b))
-        elif _without_dates(one.subject) != _without_dates(other.subject) and one.subject and other.subject:
+        elif without_dates(one.subject) != without_dates(other.subject) and one.subject and other.subject:
             unsure.append((a, b))
     if not clashes:
         for a, b in unsure[:1]:

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edge.tabular.cells import is_good_code, quality_of, quality_word, to_number
+from edge.tabular.cells import is_good_code, key_of, quality_of, quality_word, to_number
 from edge.tabular.status import StatusWords
 from host.data.wording import listed
 from host.reading.numbers import distinct
-from host.reading.recording import Flags, Rows, Sheet
+from host.reading.recording import Cells, Flags, Rows, Sheet
 
 
 def read_quality(sheet: Sheet, names: Sequence[str], column: int, lenient: bool = False) -> Flags:
@@ -31,18 +31,25 @@ def read_quality(sheet: Sheet, names: Sequence[str], column: int, lenient: bool 
 
 def read_status(sheet: Sheet, names: Sequence[str], column: int) -> Flags | None:
     """Where a column of status words lets values stand. None if it is a machine's state, a label or empty."""
-    words = StatusWords()
+    words = StatusWords(names[column])
     words.is_bad(sheet.layout.first[column])
     if not words.about_values:
         return None
     texts, codes = distinct(sheet.columns[column])
     bad = [words.is_bad(text) for text in texts if words.about_values]
     only_states = all(not text.strip() or np.isfinite(to_number(text)) for text in texts)
-    if not words.about_values or (only_states and not any(bad)):
+    if not words.about_values or (only_states and not any(bad) and not words.is_question):
         return None
     good: Flags = ~np.array(bad)[codes]
     _doubt_unknown(sheet, names[column], texts, codes, good)
     return good
+
+
+def holds_quality(cells: Cells) -> bool:
+    """Whether a column, whatever it is called, holds nothing but Good, Bad and their like."""
+    texts = [text.strip() for text in distinct(cells)[0]]
+    good = any(text == "G" or key_of(text).startswith(("good", "ok")) for text in texts)
+    return good and all(text in ("G", "B", "U") or quality_word(text) is not None for text in texts)
 
 
 def _doubt_unknown(sheet: Sheet, name: str, texts: Sequence[str], codes: Rows, good: Flags) -> None:

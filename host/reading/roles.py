@@ -20,6 +20,7 @@ from host.reading.numbers import Numbers, read_numbers, settle_decimal
 from host.reading.options import ReadOptions
 from host.reading.recording import Recording, Remarks, Series, Sheet, check_size, in_threads
 from host.reading.rows import find_column, find_samples
+from host.reading.sections import with_sections
 from host.reading.shapes import Column, shape
 
 
@@ -28,6 +29,7 @@ def read_recording(sheet: Sheet, options: ReadOptions, wanted: Mapping[str, str]
 
     A model's `wanted` tags, each with its unit or none, are its only tags.
     """
+    sheet = with_sections(sheet)
     sources = list(filter(None, source_names(sheet.name, sheet.layout.subject)))
     names = column_names(sheet.layout.header, sheet.layout.groups)
     ignored = set(match_names(options.ignore, names).values())

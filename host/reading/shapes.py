@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from edge.errors import InputError
-from edge.tabular.cells import key_of
+from edge.tabular.cells import key_of, readings
 from edge.tabular.columns import is_value_name, long_columns
 from edge.tabular.status import find_flags, find_statuses, find_unit_columns, is_flag_name, is_status_name, is_unit_name
 from host.data.wording import listed
@@ -17,7 +17,7 @@ from host.reading.keys import KeySearch, holds_values, tag_names
 from host.reading.labels import is_about_labels
 from host.reading.numbers import distinct
 from host.reading.options import ReadOptions
-from host.reading.quality import read_quality, read_status
+from host.reading.quality import holds_quality, read_quality, read_status
 from host.reading.recording import Cells, Flags, Micros, Sheet, check_size
 from host.reading.rows import Samples
 from host.reading.times import in_one_zone
@@ -112,6 +112,12 @@ def _wide(
         good |= {i: verdict & good.get(i, True) for i in (flags | statuses)[flag]}
     if verdicts:
         sheet.remarks.assumed.append(f"quality flags from {listed([repr(names[i]) for i in verdicts], 2)}")
+    for i in statuses.keys() - verdicts.keys() - taken:
+        codes = distinct(sheet.columns[i])[0] if is_flag_name(names[i]) and len(statuses[i]) == 1 else []
+        if 1 < len(codes) < 20 and all(code.strip().isdigit() for code in codes):
+            sheet.remarks.doubts.append(
+                f"{names[i]!r} was read as a tag. If it holds a quality code, blank the bad values."
+            )
     beside = find_unit_columns(layout.header, layout.first, among)
     columns = []
     for i in among:
@@ -129,6 +135,9 @@ def _quality_of_rows(sheet: Sheet, names: Sequence[str], among: Sequence[int]) -
     verdicts = {} if coded is None else {coded: read_quality(sheet, names, coded, lenient=True)}
     statuses = [i for i in among if i != coded and is_status_name(names[i])]
     verdicts |= {i: found for i in statuses if (found := read_status(sheet, names, i)) is not None}
+    for i in among:
+        if i not in verdicts and not readings(sheet.layout.first[i]) and holds_quality(sheet.columns[i]):
+            verdicts[i] = read_quality(sheet, names, i)
     return np.logical_and.reduce(list(verdicts.values())) if verdicts else None, [*flags, *verdicts]
 
 

@@ -378,12 +378,14 @@ def _expiring(series: Series, grid: float, insisted: bool) -> Series:
     repeats = (on_pace & (np.diff(series.values) == 0)).any()
     if not repeats and on_pace.mean() < 0.85:
         return series
-    long = steps / SECOND > LONG_GAP_PERIODS * period
-    # Without repeats, a long silence may still be a tag at rest. A value lasts until the next is due, or a tick.
-    lives = np.where(long, LONG_GAP_PERIODS * period if repeats else np.inf, max(period, grid))
-    lost = np.flatnonzero(steps / SECOND > np.maximum(lives, 1.5 * period))
-    after = np.append(lost + 1, [len(times)] if repeats else []).astype(np.intp)
-    lives = np.append(lives, LONG_GAP_PERIODS * period)[after - 1]
+    # A value lasts until the next is due, or a tick. Without repeats, a long silence at its lowest is a tag at rest.
+    silences = np.append(steps / SECOND, np.inf)
+    long = silences > LONG_GAP_PERIODS * period
+    lives = np.where(long, LONG_GAP_PERIODS * period, max(period, grid))
+    if not repeats:
+        lives[long & (series.values <= np.fmin.reduce(series.values))] = np.inf
+    after = np.flatnonzero(silences > np.maximum(lives, 1.5 * period)) + 1
+    lives = lives[after - 1]
     values = np.insert(series.values, after, np.nan)
     return Series(
         values, np.isnan(values), np.insert(times, after, times[after - 1] + np.rint(lives * SECOND).astype(np.int64))

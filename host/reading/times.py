@@ -75,6 +75,8 @@ def read_times(sheet: Sheet, spec: TimeColumns, order: str | None) -> Times:
     how = _ORDER_WORDS[order] if any(map(depends_on_order, dates)) else ""
     if not dated:
         turn = turn_of(spec.text(sheet.layout.first))
+        if (np.diff(micros[known]) < -1.5 * turn).any():
+            raise InputError("its times pass 24:00 and then start again, so they may lack the hour. Export them whole.")
         micros[known] += turn * np.cumsum(np.diff(micros[known], prepend=0) < -turn // 2)
         how = "no date, so counted from 1970-01-01"
         if turn < DAY:

@@ -57,6 +57,13 @@ def test_one_tag_of_a_long_table_loses_samples(tmp_path):
     assert_values(table.select(["b"]), np.where(lost, np.nan, VALUES[:, 1]))
 
 
+@pytest.mark.parametrize(("last", "later"), [(5.123, np.nan), (0, 0)], ids=["dead", "at rest"])
+def test_a_busy_tag_that_falls_silent(tmp_path, last, later):
+    rows = [f"a,{value}" for value in wave(200)] + [f"b,{value}" for value in [*wave(50), last]]
+    table = read(tmp_path, timed("tag,value", rows, [*range(200), *range(51)]))
+    np.testing.assert_array_equal(table.values[100:, 1], later)
+
+
 def test_resampling_carries_no_value_over_lost_ticks(tmp_path):
     kept = ~LOSSES["25 in 40"]
     table = read(tmp_path, timed("a,b", LINES[kept], PLACE[kept].tolist()), period=10)

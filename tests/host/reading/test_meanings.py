@@ -80,6 +80,8 @@ def test_files_meet_in_one_unit(tmp_path):
         ("Status_flow", "valid", "not valid"),
         ("flow Status", "No Error", "Timed out"),
         ("flow_quality", "0x00000000", "0x80310000"),
+        ("IsGood", "True", "False"),
+        ("Questionable", "0", "1"),
         ("Logger state", "ok", "offline"),
     ],
 )
@@ -150,6 +152,26 @@ def test_a_preamble_is_neither_data_nor_the_header(tmp_path, name, time, rows):
     assert table.tags == ("flow", "level")
     assert_values(table, values)
     assert_agent_agrees(tmp_path / "plant.csv", table.tags, table.period)
+
+
+@pytest.mark.parametrize("rows", [2, 40])
+@pytest.mark.parametrize("lead", ["{}.000000", ""], ids=["timed", "no time"])
+def test_a_preamble_over_one_channel(tmp_path, lead, rows):
+    facts = ["Writer\t2", "Separator\tTab", "Date\t2024/03/14", "Time\t12:59:00", "", "Channels\t1", "Samples\t40"]
+    facts += ["Date\t2024/03/14", "Time\t12:59:00", "Y_Unit_Label\tVolts", "X0\t0.0", "Delta_X\t1.0", "***End***"]
+    lines = [f"{lead.format(i)}\t{value}" for i, value in enumerate(wave(rows))]
+    table = read(tmp_path, "\n".join([*facts, "X_Value\tflow\tComment", *lines]))
+    assert table.tags == ("flow",)
+    assert_values(table, wave(rows))
+
+
+def test_a_long_tables_quality_is_known_by_its_words(tmp_path):
+    assert_values(read(tmp_path, timed("tag,value,k", ["a,1.5,G", "a,0,B", "a,2.5,G"])), [1.5, NAN, 2.5])
+
+
+def test_minutes_and_seconds_are_not_taken_for_hours_and_minutes(tmp_path):
+    with pytest.raises(InputError, match="lack the hour"):
+        read(tmp_path, "time,a\n59:58,1.5\n59:59,2.5\n00:00,2\n")
 
 
 def test_a_preamble_over_no_header_names_nothing(tmp_path):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from edge.errors import InputError
+from edge.tabular.replay import read_samples
 from host.check import main as check
 from host.reading import ReadOptions, read_table
 from tests.host.reading.files import START, assert_values, read, timed, write
@@ -101,6 +102,17 @@ def test_tables_one_under_another_are_refused(tmp_path, lag):
     text = "Flow\n" + timed("Value", FLOW, seconds.tolist()) + "Heat\n" + timed("Value", HEAT, (seconds + lag).tolist())
     with pytest.raises(InputError, match="different sensors under one name"):
         read(tmp_path, text, period=60)
+
+
+@pytest.mark.parametrize("later", [0, 9, 10**6])
+def test_tables_under_their_sensors_titles_are_read(tmp_path, later):
+    parts = [("Flow", FLOW, 0), ("Twin", TWIN, later)]
+    texts = [f"history:Plant/{n}\n\n" + timed("Value", v, range(t, t + 60 * ROWS, 60)) for n, v, t in parts]
+    table = read(tmp_path, "\n".join(texts))
+    assert_holds(table, "Flow", FLOW)
+    assert_holds(table, "Twin", TWIN)
+    with pytest.raises(InputError, match="--csv"):
+        list(read_samples(str(tmp_path / "plant.csv"), ["Flow"], 60.0))
 
 
 def test_several_sensors_need_a_time(tmp_path):
