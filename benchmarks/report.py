@@ -17,8 +17,8 @@ from PIL import Image
 from host import demo_plant
 from host.config import make_config
 from host.data.table import Table
-from host.evaluation.metrics import evaluate
 from host.report import write_evaluation_report, write_training_report
+from host.report.backtest import run_backtest
 from host.training import train
 
 _WINDOW = "1180,1260"  # down to the end of the first alarm
@@ -65,10 +65,7 @@ def main() -> None:
         else:
             long = repeated(day, args.rows)
             model = run.pick().model
-            scored = model.score(long)
-            assert long.labels is not None
-            result = evaluate(scored.score, scored.alarm, long.labels, long.period)
-            write_evaluation_report(page, model, scored, result, run)
+            write_evaluation_report(page, model, run_backtest(model.score(long)), run)
             print(f"{args.rows:,} simulated rows of {len(long.tags)} tags: {page.stat().st_size / 1e6:.2f} MB")
 
 

@@ -5,19 +5,27 @@ from typing import Any
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from numpy.typing import NDArray
 
 from edge.atomic import write_atomically
 from edge.pack.pipeline import Pipeline
 from host.data import wording
 from host.data.table import FAULT, Table
 from host.detectors import detector_class
+from host.detectors.base import Detector
 from host.evaluation.inspection import Inspection, inspect
 from host.evaluation.metrics import Evaluation
-from host.model import Model, Scored
+from host.model import Model
 from host.report import charts
 from host.report.alarms import alarm_cards, timeline
-from host.report.verdict import evaluation_verdict, footprint, quiet_record, training_verdict
+from host.report.backtest import MOST_MONTHS, Backtest, against_labels, run_backtest
+from host.report.verdict import (
+    Advice,
+    evaluation_verdict,
+    footprint,
+    learns_from_labels,
+    part_of_labels,
+    training_verdict,
+)
 from host.run import Run
 from host.terminal import figure, size_text
 
@@ -28,65 +36,49 @@ _MOST_HOST_ROWS = 50_000
 _MOST_SPARKLINES = 300
 
 
-def write_training_report(path: Path, run: Run, table: Table, shown: Table | None = None) -> None:
-    """Report on `run`, which was trained on `table`. The charts are of `shown`, or else of `table` itself."""
+def write_training_report(path: Path, run: Run, table: Table, shown: Table | None = None) -> Advice:
+    """Report on `run`, which was trained on `table`. It is tried on `shown`, or else on the newest part of `table`."""
     model = run.pick().model
-    plotted = table if shown is None else shown
-    most = _MOST_OPERATIONS / model.scorer.operations if isinstance(model.scorer, Pipeline) else _MOST_HOST_ROWS
-    first = max(len(plotted) - int(most), 0)
-    scored = model.score(plotted.rows(first))
-    inspection = inspect(table)
+    test = run_backtest(model.score(_newest_part(table, model) if shown is None else shown))
+    result, inspection = against_labels(test), inspect(table)
+    advice = training_verdict(run, test, result, None if inspection.enough else inspection.history)
+    _write(path, model, test, result, advice, run, table, inspection, kind="Training", own_history=shown is None)
+    return advice
+
+
+def write_evaluation_report(path: Path, model: Model, test: Backtest, run: Run | None = None) -> None:
+    """Report on how `model`, which is one of `run` if that is given, did in `test`."""
+    result = against_labels(test)
+    advice = evaluation_verdict(model, test, result, run)
     _write(
-        path,
-        model,
-        scored,
-        run,
-        table,
-        inspection,
-        kind="Training",
-        verdict=training_verdict(run, None if inspection.enough else inspection.history),
-        timeline=timeline(scored, _trained_on(table, model.name)[first:] if shown is None else None),
-        evaluation=run.pick().quality,
-        own_labels=shown is None,
-        rows_left_out=first,
+        path, model, test, result, advice, run, test.table, inspect(test.table), kind="Evaluation", own_history=False
     )
 
 
-def write_evaluation_report(
-    path: Path, model: Model, scored: Scored, evaluation: Evaluation | None, run: Run | None = None
-) -> None:
-    """Report on how `model`, which is one of `run` if that is given, did on `scored`."""
-    alarms = int(np.count_nonzero(np.diff(scored.alarm.astype(np.int8), prepend=0) == 1))
-    _write(
-        path,
-        model,
-        scored,
-        run,
-        scored.table,
-        inspect(scored.table),
-        kind="Evaluation",
-        verdict=evaluation_verdict(model, evaluation, alarms, run),
-        timeline=timeline(scored, None),
-        evaluation=evaluation,
-        own_labels=False,
-        rows_left_out=0,
-    )
-
-
-def _trained_on(table: Table, name: str) -> NDArray[np.bool_]:
-    detector = detector_class(name)
+def _newest_part(table: Table, model: Model) -> Table:
+    """The rows after the last that `model` was trained on, or as many of them as can be scored in good time."""
+    detector = detector_class(model.name)
     usable = np.asarray(np.isfinite(table.values).any(axis=1))
     if table.labels is not None and not detector.supervised:
         usable &= table.labels != FAULT
-    early: NDArray[np.bool_] = usable & (np.cumsum(usable) <= round((1 - detector.holdout) * usable.sum()))
-    return early
+    first = int(np.searchsorted(np.cumsum(usable), (1 - (detector.holdout or Detector.holdout)) * usable.sum()))
+    most = _MOST_OPERATIONS / model.scorer.operations if isinstance(model.scorer, Pipeline) else _MOST_HOST_ROWS
+    return table.rows(max(first, len(table) - int(most)))
 
 
 def _write(
-    path: Path, model: Model, scored: Scored, run: Run | None, table: Table, inspection: Inspection, **parts: Any
+    path: Path,
+    model: Model,
+    test: Backtest,
+    result: Evaluation | None,
+    advice: Advice,
+    run: Run | None,
+    table: Table,
+    inspection: Inspection,
+    **parts: Any,
 ) -> None:
-    cards, alarms = alarm_cards(scored)
     trained = run.trained if run else {}
+    cards = alarm_cards(test)
     # Tags with something to say come first, so that a wide plant's page still shows them all.
     order = sorted(range(len(table.tags)), key=lambda tag: not inspection.tags[tag].findings)
     page = _environment().get_template("page.html")
@@ -94,13 +86,21 @@ def _write(
         model=model,
         run=run,
         table=table,
-        plotted=scored.table,
+        test=test,
+        plotted=test.table,
+        evaluation=result,
+        verdict=advice,
+        timeline=timeline(test.scored),
+        months=test.months(),
+        most_months=MOST_MONTHS,
+        detailed={card.number for card in cards},
         inspection=inspection,
         profiles=[(inspection.tags[i], charts.sparkline(table.values[:, i], 90)) for i in order[:_MOST_SPARKLINES]],
         cards=cards,
-        alarms=alarms,
-        facts=trained[model.name].facts if model.name in trained else {},
-        detectors=[(name, one, footprint(one.model, run), quiet_record(one)) for name, one in trained.items()],
+        sensitivity=trained[model.name].facts.get("sensitivity") if model.name in trained else None,
+        part_of_labels=run and part_of_labels(run),
+        saw_faults=model.name in trained and learns_from_labels(trained[model.name]),
+        detectors=[(name, one, footprint(one.model, run)) for name, one in trained.items()],
         footprint=footprint(model, run),
         units=(run.normal.units if run else {}) | table.units,
         **parts,

@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from edge.threshold.alarm import tags_at_fault
-from host.data.table import FAULT, NORMAL, runs_of
+from host.data.table import FAULT, NORMAL
 from host.data.wording import moment, number, span
 from host.model import Scored
+from host.report.backtest import Backtest, Episode
 from host.report.charts import Band, Chart, Numbers, line_chart, shaded
 
 MOST_ALARMS = 100  # with more, the longest are shown
@@ -27,7 +26,6 @@ class Timeline:
 class Culprit:
     name: str
     unit: str
-    share: float
     actual: str
     expected: str
     chart: Chart
@@ -44,7 +42,7 @@ class AlarmCard:
     unfolded: bool
 
 
-def timeline(scored: Scored, trained_on: NDArray[np.bool_] | None) -> Timeline:
+def timeline(scored: Scored) -> Timeline:
     table, top = scored.table, float(scored.threshold.max())
     known = scored.score[np.isfinite(scored.score)]
     usual = min(float(np.quantile(known, 0.05)), top) if len(known) else top
@@ -54,32 +52,30 @@ def timeline(scored: Scored, trained_on: NDArray[np.bool_] | None) -> Timeline:
     strips = [("Alarms", "alarm", shaded(scored.alarm))]
     if table.labels is not None:
         strips.append(("Labelled faults", "fault", shaded(table.labels == FAULT)))
-    if trained_on is not None:
-        strips.append(("Trained on", "trained", shaded(trained_on)))
     return Timeline(chart, strips, number(ceiling, digits=3) if (known > ceiling).any() else "")
 
 
-def alarm_cards(scored: Scored) -> tuple[list[AlarmCard], int]:
-    """The alarms to show, in time order, and how many there were."""
-    alarms = runs_of(scored.alarm)
-    longest = sorted(range(len(alarms)), key=lambda i: alarms[i][0] - alarms[i][1])
-    return [_card(scored, i + 1, *alarms[i], i in longest[:_OPEN]) for i in sorted(longest[:MOST_ALARMS])], len(alarms)
+def alarm_cards(test: Backtest) -> list[AlarmCard]:
+    """The alarms to show, in time order."""
+    episodes = test.episodes
+    longest = sorted(range(len(episodes)), key=lambda i: episodes[i].start - episodes[i].stop)
+    return [_card(test.scored, i + 1, episodes[i], i in longest[:_OPEN]) for i in sorted(longest[:MOST_ALARMS])]
 
 
-def _card(scored: Scored, count: int, start: int, stop: int, unfolded: bool) -> AlarmCard:
-    table = scored.table
-    labels = () if table.labels is None else table.labels[start:stop]
+def _card(scored: Scored, count: int, episode: Episode, unfolded: bool) -> AlarmCard:
+    table, start, stop = scored.table, episode.start, episode.stop
+    labels = [] if table.labels is None else [table.labels[row] for row, _ in episode.calls]
     truth = "fault" if FAULT in labels else "false" if NORMAL in labels else ""
     margin = max(40, (stop - start) // 2)
     rows = slice(max(start - margin, 0), min(stop + margin, len(table)))
-    bands = {"alarm": np.isin(np.arange(rows.start, rows.stop), np.arange(start, stop))}
+    shown = np.arange(rows.start, rows.stop)
+    bands = {"alarm": (start <= shown) & (shown < stop)}
     if table.labels is not None:
         bands["fault"] = table.labels[rows] == FAULT
 
     culprits = []
-    # The tags that the operator was told of: those at fault when the alarm was raised.
-    named = tags_at_fault(scored.trace.blame[start].tolist())[:_MOST_TAGS]
-    for tag, share in named:
+    named = episode.tags[:_MOST_TAGS]
+    for tag in named:
         spec, actual = scored.tags[tag], table.values[rows, tag]
         expected = spec.centre + spec.scale * scored.trace.expected[rows, tag].astype(np.float64)
         expected[np.isnan(scored.score[rows])] = np.nan
@@ -89,6 +85,7 @@ def _card(scored: Scored, count: int, start: int, stop: int, unfolded: bool) -> 
         pair = actual[start - rows.start], expected[start - rows.start]
         digits = next((digits for digits in range(4, 8) if len({number(v, digits=digits) for v in pair}) > 1), 4)
         seen, due = (number(value, digits=digits) for value in pair)
-        culprits.append(Culprit(spec.name, table.units.get(spec.name, ""), share, seen, due, chart))
+        culprits.append(Culprit(spec.name, table.units.get(spec.name, ""), seen, due, chart))
     place = (100 * start / len(table), 100 * (stop - start) / len(table))
-    return AlarmCard(count, moment(table, start), span(stop - start, table.period), truth, place, culprits, unfolded)
+    length = span(stop - start, table.period) + (", to the end" if stop == len(table) else "")
+    return AlarmCard(count, moment(table, start), length, truth, place, culprits, unfolded)

@@ -1,23 +1,22 @@
-"""The top of the report: which model to deploy, why, and the false alarms to expect."""
+"""The top of the report: whether to rely on the model. Every figure comes from the rows that the page plots."""
 
-from dataclasses import dataclass, field
-
-import numpy as np
+from dataclasses import dataclass
 
 from edge.errors import InputError
 from edge.pack.budget import DEFAULT_TARGET, Budget, load_budget
 from edge.pack.cost import Cost, bare_pack, pack_cost
 from edge.pack.pipeline import Pipeline
-from host.data.table import DAY, runs_of
+from host.data.table import DAY
 from host.data.wording import counted, number, span
-from host.detectors import DEFAULT
+from host.detectors import detector_class
 from host.evaluation.metrics import Evaluation
-from host.model import Model, judge
+from host.model import Model
+from host.report.backtest import WEEK, Backtest
 from host.run import Run, Trained
 from host.terminal import size_text
-from host.threshold.calibration import describe_rate
 
-_QUIET_ROWS = 60_000
+_MUCH, _TOO_MUCH = 0.1, 0.2  # shares of the time in alarm
+_TOO_OFTEN = 7.0  # a week's false alarms in a day
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,8 @@ class Advice:
     headline: str
     reasons: list[str]
     tiles: list[Tile]
-    cautions: list[str] = field(default_factory=list)
+    warnings: list[str]  # reasons not to rely on the model
+    cautions: list[str]
 
 
 @dataclass(frozen=True)
@@ -57,56 +57,55 @@ def footprint(model: Model, run: Run | None) -> Footprint | None:
     return Footprint(budget, pack_cost(bare_pack(model.scorer), budget.kind))
 
 
-def quiet_record(trained: Trained) -> tuple[int, int]:
-    """The alarms on the newest normal rows that the detector was not trained on, and how many rows those are."""
-    scores = trained.held_out[np.isfinite(trained.held_out)][-_QUIET_ROWS:]
-    return len(runs_of(judge(scores, (0,), trained.model.calibration)[1])) if len(scores) else 0, len(scores)
-
-
-def training_verdict(run: Run, history_caution: str | None) -> Advice:
-    trained = run.pick()
-    model, size = trained.model, footprint(trained.model, run)
+def training_verdict(run: Run, test: Backtest, result: Evaluation | None, history_caution: str | None) -> Advice:
+    model = run.pick().model
+    size, warnings = footprint(model, run), _warnings(test, result, model)
+    reasons = [_account(test, result, "On data that it was not trained on, it")]
     if size is None:
         headline = "Nothing in this run can be deployed"
-        reasons = [
-            f"{model.name} runs on the host only. Train again with --detector edge for a model that fits a device."
-        ]
+        reasons += [f"{model.name} runs on the host only. Train again with --detector edge for one that fits a device."]
+    elif warnings:
+        headline = f"Do not deploy {_called(model)} yet"
+    elif size.load > 1:
+        headline = f"{_called(model).capitalize()} is the one to deploy, but may not fit {size.budget.name}"
     else:
         headline = f"Deploy {_called(model)} on {size.budget.name}"
-        if size.load > 1:
-            headline = f"{_called(model).capitalize()} is the one to deploy, but may not fit {size.budget.name}"
-        reasons = _why(run)
-    alarms, rows = quiet_record(trained)
-    unseen = (
-        f"in {span(rows, run.period)} of normal running that it was not trained on. Those rows also set the threshold."
-    )
-    tiles = [_aim_tile(model, run)]
-    if trained.quality and trained.quality.events:
-        tiles += _measured_tiles(trained.quality, model, run.simulated)
-    else:
-        tiles += [Tile("Alarms on normal history", f"{alarms:,}", unseen), *_injected_tile(trained)]
-    cautions = [*filter(None, [history_caution]), *map(_sentence, model.calibration.notes)]
-    return Advice(headline, reasons, [*tiles, _size_tile(size)], cautions + _doubts(trained.quality, model))
+    cautions = [*filter(None, [history_caution]), *_cautions(test, result, model)]
+    return Advice(headline, reasons, _tiles(test, result, model, run, run.simulated), warnings, cautions)
 
 
-def evaluation_verdict(model: Model, result: Evaluation | None, alarms: int, run: Run | None) -> Advice:
-    name = _called(model).capitalize()
+def evaluation_verdict(model: Model, test: Backtest, result: Evaluation | None, run: Run | None) -> Advice:
+    warnings, account = _warnings(test, result, model), _account(test, result, _called(model).capitalize())
+    headline, reasons = (f"Do not rely on {_called(model)} yet", [account]) if warnings else (account[:-1], [])
     if result is None:
-        headline, tiles = f"{name} raised {counted(alarms, 'alarm')}", []
-    else:
-        false = counted(result.false_alarms, "false alarm")
-        found = f"found {result.events_found:,} of {counted(result.events, 'fault')}, with {false}"
-        headline = f"{name} {found}" if result.events else f"{name} raised {false} on data with no fault"
-        tiles = _measured_tiles(result, model, False)
-    reasons = []
-    if run and run.pick().deployable:
-        chosen = "It is" if run.default == model.name else f"Not this one but {_called(run.pick().model)} is"
-        why, *more = _why(run)
-        reasons += [f"{chosen} the model to deploy. {why}", *more]
+        reasons.append("The data has no labels, so only you can say which calls were right.")
     if run and run.simulated:
         reasons.append("It was trained on the demo plant, a simulated water works.")
-    cautions = [*_doubts(result, model), *map(_sentence, model.calibration.notes)]
-    return Advice(headline, reasons, [_aim_tile(model, run), *tiles, _size_tile(footprint(model, run))], cautions)
+    return Advice(headline, reasons, _tiles(test, result, model, run, False), warnings, _cautions(test, result, model))
+
+
+def part_of_labels(run: Run) -> str:
+    """What the labels did for the model to deploy."""
+    if learns_from_labels(run.pick()):
+        return f"{_called(run.pick().model).capitalize()} learned from the labelled faults."
+    return f"{_called(run.pick().model).capitalize()} learned nothing from labelled faults, and was not chosen on them."
+
+
+def learns_from_labels(trained: Trained) -> bool:
+    return detector_class(trained.model.name).supervised or any("is-bls joins" in note for note in trained.notes)
+
+
+def _account(test: Backtest, result: Evaluation | None, subject: str) -> str:
+    if result is None:
+        return f"{subject} would have called {_times(test.calls)} in {span(len(test.table), test.table.period)}."
+    false = counted(result.false_alarms, "false alarm")
+    if not result.events:
+        return f"{subject} raised {false}, where no fault is labelled."
+    return f"{subject} found {result.events_found:,} of {counted(result.events, 'fault')}, with {false}."
+
+
+def _times(count: int) -> str:
+    return {1: "once", 2: "twice"}.get(count, f"{count:,} times")
 
 
 def _called(model: Model) -> str:
@@ -117,67 +116,55 @@ def _sentence(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def _why(run: Run) -> list[str]:
-    """The reason for the run's choice in plain words, then the detector's own account, if it gives one."""
-    if run.default == DEFAULT:
-        plain = "It was built for this plant with no labels and no tuning, and it names the tags at fault."
-    elif sum(trained.deployable for trained in run.trained.values()) == 1:
-        plain = "It is the only detector in this run that a device can run."
-    else:
-        plain = "Of this run's detectors that a device can run, it comes first in plantwatch's order of preference."
-    own = run.pick().facts.get("why")
-    return [plain, _sentence(str(own))] if own else [plain]
-
-
 def _aimed_rate(model: Model) -> float | None:
     """The false alarms per sample that the threshold is set for. SPOT's risk is per span of samples."""
     return None if model.calibration.fixed else model.calibration.spot.risk / model.calibration.alarm.span
 
 
-def _aim_tile(model: Model, run: Run | None) -> Tile:
-    rate, title = _aimed_rate(model), "False alarms to expect"
-    if rate is None:
-        return Tile(title, "Not set", "This method has a fixed limit of its own, which aims at no rate.", True)
-    figure = _how_often(rate * DAY / model.period) if model.period else f"1 in {1 / rate:,.0f} samples"
-    if run and rate * np.isfinite(run.pick(model.name).held_out).sum() < 1:
-        return Tile(title, figure, "is what the threshold is set for. The history is too short to confirm it.", True)
-    return Tile(title, figure, "is what the threshold is set for, while the plant runs as it did in the history.")
-
-
-def _how_often(daily: float) -> str:
+def _how_often(per_sample: float, period: float) -> str:
+    if not period:
+        return f"1 in {1 / per_sample:,.0f} samples"
+    daily = per_sample * DAY / period
     return f"{number(daily, digits=2)} a day" if daily > 0.95 else f"1 in {number(1 / daily, digits=2)} days"
 
 
-def _too_noisy(result: Evaluation, model: Model) -> bool:
-    """Whether there were more false alarms than chance explains at the rate aimed for."""
-    rate = _aimed_rate(model)
-    due = (rate or 0) * result.rows
-    return rate is not None and result.false_alarms > due + 3 * due**0.5 + 1
+def _excess(test: Backtest, result: Evaluation | None, model: Model) -> float:
+    """How many times too often it called for no known reason, or 0 if chance explains that at the rate aimed for."""
+    rate = _aimed_rate(model) or model.period / DAY  # a method that aims at no rate is held to one a day
+    calls, due = (result.false_alarms, rate * result.rows) if result else (test.calls, rate * len(test.table))
+    return calls / max(due, 1) if due and calls > due + 3 * due**0.5 + 1 else 0.0
 
 
-def _measured_tiles(result: Evaluation, model: Model, simulated: bool) -> list[Tile]:
-    daily = result.false_alarms_per_day
-    often = f"or {_how_often(daily)}. " if daily else ""
-    share = "No row was labelled normal."
-    if result.false_alarm_rate is not None:
-        lingering = (
-            ", as true alarms outlasted their faults" if result.false_alarm_rate and not result.false_alarms else ""
-        )
-        share = f"{often}{result.false_alarm_rate:.1%} of the normal rows were in alarm{lingering}."
-    tiles = [Tile("False alarms seen", f"{result.false_alarms:,}", share, _too_noisy(result, model))]
-    if result.events:
+def _needless_share(test: Backtest, result: Evaluation | None) -> float:
+    """Of the time that is not known to be faulty, in alarm."""
+    return result.false_alarm_rate or 0.0 if result else test.time_in_alarm
+
+
+def _tiles(test: Backtest, result: Evaluation | None, model: Model, run: Run | None, simulated: bool) -> list[Tile]:
+    rate, length = _aimed_rate(model), span(len(test.table), test.table.period)
+    aim = f"It is set for false alarms at {_how_often(rate, model.period)}." if rate else "Its limit aims at no rate."
+    noisy, share = bool(_excess(test, result, model)), _needless_share(test, result)
+    if result:
+        tiles = [Tile("False alarms", f"{result.false_alarms:,}", f"in {length} of data. {aim}", noisy)]
+    elif test.calls_per_week is not None and test.seconds >= WEEK:
+        tiles = [Tile("Calls a week", number(test.calls_per_week, digits=2), f"over {length}. {aim}", noisy)]
+    else:
+        tiles = [Tile("Calls", f"{test.calls:,}", f"in {length}. {aim}", noisy)]
+    if result and result.false_alarm_rate is not None:
+        detail = f"of the time that is labelled normal, and {_percent(test.time_in_alarm)} of all the time."
+    else:
+        share, detail = test.time_in_alarm, "of the time."
+    tiles.append(Tile("Time in alarm", _percent(share), detail, _needless_share(test, result) > _MUCH))
+    if result and result.events:
         delay = result.mean_delay_samples
-        soon = "" if delay is None else f"after {span(delay, model.period)} on average. "
-        detail = f"{soon}{result.recall:.0%} of the faulty rows were in alarm."
-        title = "Simulated faults found" if simulated else "Labelled faults found"
-        tiles.append(Tile(title, f"{result.events_found:,} of {result.events:,}", detail, not result.events_found))
-    return tiles
+        detail = "No call came during one." if delay is None else f"after {span(delay, model.period)} on average."
+        title, found = "Simulated faults found" if simulated else "Labelled faults found", result.events_found
+        tiles.insert(0, Tile(title, f"{found:,} of {result.events:,}", detail, 2 * found < result.events))
+    return [*tiles, _size_tile(footprint(model, run))]
 
 
-def _injected_tile(trained: Trained) -> list[Tile]:
-    shares = list(trained.facts.get("found_by_kind", {}).values())
-    detail = "of the faults that were injected into the history to test it, averaged over their kinds."
-    return [Tile("Injected faults found", f"{np.mean(shares):.0%}", detail)] if shares else []
+def _percent(share: float) -> str:
+    return "under 0.1%" if 0 < share < 0.001 else f"{share:.1%}" if 0 < share < 0.0995 else f"{share:.0%}"
 
 
 def _size_tile(size: Footprint | None) -> Tile:
@@ -187,15 +174,36 @@ def _size_tile(size: Footprint | None) -> Tile:
     return Tile("Device budget used", f"{size.load:.0%}", f"on {size.budget.name}: {memory}.", size.load > 1)
 
 
-def _doubts(result: Evaluation | None, model: Model) -> list[str]:
-    doubts = []
-    if result and (rate := _aimed_rate(model)) and _too_noisy(result, model):
-        doubts.append(
-            f"It raised more false alarms than the {describe_rate(rate, model.period)} that it is set for. "
+def _warnings(test: Backtest, result: Evaluation | None, model: Model) -> list[str]:
+    """What would make an operator switch it off."""
+    warnings = []
+    unless = "" if result else "Unless the plant was at fault then, that is too much. "
+    remedy = unless + "Train again, on history that includes this way of running."
+    if (share := _needless_share(test, result)) > _TOO_MUCH:
+        warnings.append(f"It was in alarm for {share:.0%} of the time{' that is labelled normal' * bool(result)}.")
+    if (excess := _excess(test, result, model)) > _TOO_OFTEN:
+        calls = "raised false alarms" if result else "called"
+        warnings.append(f"It {calls} {excess:,.0f} times as often as a quiet plant should allow.")
+    if warnings:
+        warnings[-1] += f" {remedy}"
+    if result and 2 * result.events_found < result.events:
+        late = " An alarm that began before a fault did not find it." if result.recall else ""
+        warnings.append(
+            f"It missed {result.events - result.events_found:,} of {counted(result.events, 'fault')}.{late}"
+        )
+    if test.watched < 0.5:
+        warnings.append(
+            f"It could judge only {test.watched:.0%} of the rows, so its silence says little. "
+            "The data is too short, or too full of gaps."
+        )
+    return warnings
+
+
+def _cautions(test: Backtest, result: Evaluation | None, model: Model) -> list[str]:
+    cautions = []
+    if 0 < _excess(test, result, model) <= _TOO_OFTEN:
+        cautions.append(
+            f"It {'raised more false alarms' if result else 'called more often'} than it is set for. "
             "If the plant has changed since the history, train again with newer data."
         )
-    if result and result.false_alarm_rate and result.false_alarm_rate > 0.1:
-        doubts.append(f"It was in alarm for {result.false_alarm_rate:.0%} of the time that is labelled normal.")
-    if result and result.f1 is not None and result.always_alarm_f1 and result.f1 <= result.always_alarm_f1:
-        doubts.append(f"Its F1 is {result.f1:.2f}, and an alarm that is always on gets {result.always_alarm_f1:.2f}.")
-    return doubts
+    return [*cautions, *map(_sentence, model.calibration.notes)]

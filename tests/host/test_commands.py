@@ -184,7 +184,6 @@ def damage_files():
         (score, "live.csv live.csv", "not a plantwatch pack"),
         (score, "gone.pack live.csv", "gone.pack"),
         (score, "run renamed.csv", "FIT104"),
-        (evaluate, "run history.csv", "--label"),
     ],
 )
 def test_bad_input_gets_one_line_and_harms_nothing(call, command, line, words):

@@ -21,6 +21,21 @@ def test_events_delays_and_false_alarms():
     assert result.false_alarms_per_day == pytest.approx(24 / 9)
 
 
+@pytest.mark.parametrize(
+    ("alarm", "labels", "calls", "wanted"),
+    [
+        ("0111111111111", "0001100011100", None, (2, 0, 1)),  # it was on already
+        ("0000111111111", "0001100011100", None, (2, 1, 0)),  # and still on from the first fault
+        ("0000111111111", "0001100011100", [4, 9, 12], (2, 2, 1)),  # but called again
+        ("0001111111111", "00111111?1100", None, (1, 1, 0)),  # one fault, with a row that nobody labelled
+        ("0001111111111", "0011??????110", None, (2, 1, 0)),
+    ],
+)
+def test_only_a_call_during_a_fault_finds_it(alarm, labels, calls, wanted):
+    result = evaluate(np.float32(digits(alarm)), digits(alarm) > 0, digits(labels), calls=calls)
+    assert (result.events, result.events_found, result.false_alarms) == wanted
+
+
 def test_row_figures_equal_scikit_learn_and_point_adjustment_flatters_chance():
     rng = np.random.default_rng(0)
     labels = (np.arange(6000) % 1000 > 800).astype(np.int8)

@@ -1,28 +1,26 @@
 """The report's content, and how it looks in a real browser."""
 
+import json
 import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from host import demo_plant
+from host import demo_plant, evaluate
 from host.config import make_config
-from host.data.table import Table, runs_of
-from host.evaluation.metrics import evaluate
+from host.data.table import Table
+from host.data.tablecsv import write_csv
 from host.model import Scored
 from host.report import write_evaluation_report, write_training_report
+from host.report.backtest import run_backtest
 from host.report.charts import HEIGHT, WIDTH, path, shaded
+from host.run import save_run
 from host.training import train
 from tests.host.browser import chromium, set_width
 
 HOSTILE = "<img src=x onerror=\"document.title='run'\"> $a^$ {{ 1 }}"
 FACTS = {
-    "candidates": [
-        {"name": "first", "found": 0.8, "chosen": True},
-        {"name": "<second>", "found": 0.1, "chosen": False},
-    ],
-    "found_by_kind": {"step": 0.9, "drift": 0.5},
     "sensitivity": [
         {"tag": "FIT101", "step": 0.25, "step_delay": 3, "drift": 0.01, "drift_delay": 60},
         {"tag": "P101", "step": None, "step_delay": None, "drift": None, "drift_delay": None},
@@ -53,44 +51,95 @@ def words(file):
     return " ".join(re.sub(r"<style>.*</style>|<[^>]*>", " ", file.read_text(), flags=re.DOTALL).split())
 
 
+def reported(folder, model, scored, run=None):
+    write_evaluation_report(folder / "r.html", model, run_backtest(scored), run)
+    return words(folder / "r.html")
+
+
 def test_the_training_report_says_what_was_measured(demo, page):
     run, _, day = demo
     text, quality = words(page), run.pick().quality
-    assert text.index("Deploy the linear model on cortex-m4") < text.index("Score and threshold")
-    assert "False alarms to expect 1 a day" in text and "Simulated data" in text
+    assert text.index("Deploy the linear model on cortex-m4") < text.index("How unusual")
+    assert "set for false alarms at 1 a day" in text and "Simulated data" in text
     assert f"Simulated faults found {quality.events_found} of 2" in text
     assert f"F1 {quality.f1:.2f} F1 of an alarm that is always on {quality.always_alarm_f1:.2f}" in text
-    assert "FIT101 0.25 m³/h 30 s 0.06 m³/h per minute 10 min P101 none caught" in text
-    assert page.read_text().count('class="card"') == len(runs_of(run.pick().model.score(day).alarm)) > 0
+    assert "FIT101 0.25 m³/h 30 s 0.06 m³/h per minute 10 min P101 none noticed" in text
+    assert page.read_text().count('class="card"') == len(run_backtest(run.pick().model.score(day)).episodes) > 0
 
 
-def test_a_plain_history_shows_what_was_trained_on(demo, tmp_path):
+def test_a_plain_history_gets_a_backtest_of_its_newest_part(demo, tmp_path):
     run, history, _ = demo
     unlabelled = {name: replace(trained, quality=None) for name, trained in run.trained.items()}
     plain = replace(run, trained=unlabelled, simulated=False)
-    write_training_report(tmp_path / "r.html", plain, replace(history, times=None, name="plant.csv"))
-    assert 'class="trained" style="left:0.00%;width:75.00%"' in (tmp_path / "r.html").read_text()
+    write_training_report(tmp_path / "r.html", plain, replace(history, name="plant.csv"))
     text = words(tmp_path / "r.html")
-    assert "Alarms on normal history" in text and "imulated" not in text and "F1" not in text
+    assert "it would have called 0 times in 2.78 h" in text and "From 2026-03-02 08:" in text
+    assert "imulated" not in text and "F1" not in text
+
+
+def test_the_tiles_count_the_alarms_in_the_chart_and_labels_get_their_due(demo, tmp_path):
+    run, _, day = demo
+    flattered = replace(run.pick(), quality=replace(run.pick().quality, events=9, events_found=9))
+    for notes, statement in (((), "learned nothing from"), (("is-bls joins: F1 0.75",), "learned from the labelled")):
+        trained = {"linear": replace(flattered, notes=notes)}
+        advice = write_training_report(tmp_path / "r.html", replace(run, trained=trained), day.rows(0, 1000))
+        assert advice.tiles[0].figure.endswith(" of 1") and f"linear model {statement}" in words(tmp_path / "r.html")
+
+
+def test_an_alarm_that_is_always_on_finds_nothing_and_gets_a_plain_warning(demo, tmp_path):
+    run, _, day = demo
+    stuck = replace(run.pick().model.score(day), alarm=np.arange(len(day)) > 50)
+    text = reported(tmp_path, run.pick().model, stuck, run)
+    assert "Do not rely on the linear model yet The linear model found 0 of 2 faults, with 1 false alarm." in text
+    assert "in alarm for 98% of the time that is labelled normal" in text and "to deploy" not in text
 
 
 def test_a_noisy_model_is_not_passed_off_as_quiet(demo, tmp_path):
     run, _, day = demo
-    scored = run.pick().model.score(day)
-    noisy = replace(scored, alarm=np.arange(len(day)) % 10 == 0)
-    result = evaluate(noisy.score, noisy.alarm, day.labels, day.period)
-    write_evaluation_report(tmp_path / "r.html", run.pick().model, noisy, result)
-    text = words(tmp_path / "r.html")
-    assert f"with {result.false_alarms} false alarms" in text and "more false alarms than" in text
+    noisy = replace(run.pick().model.score(day), alarm=np.arange(len(day)) % 10 == 0)
+    text = reported(tmp_path, run.pick().model, noisy)
+    assert "Do not rely" in text and "found 2 of 2 faults, with 214 false alarms" in text
     assert "250 alarms" in text and "The 100 longest are shown" in text
+
+
+def test_a_backtest_counts_by_day_and_a_gap_is_no_quiet_time(demo, tmp_path):
+    run, _, day = demo
+    hours = np.r_[0:168, 336:504]  # two weeks from Monday 23 February, with a week between them
+    times = np.datetime64("2026-02-23", "us") + hours * np.timedelta64(1, "h")
+    scored = run.pick().model.score(day.rows(600, 936))
+    table = replace(scored.table, times=times, period=3600.0, labels=None, starts=(0, 168))
+    alarm = np.isin(hours, [*range(110, 140), 150, 155, 400])
+    test = run_backtest(replace(scored, table=table, alarm=alarm))
+    assert (test.calls_per_week, test.time_in_alarm) == (2, 33 / 336) and test.calls_by_tag()[0] == (HOSTILE, 4)
+    loud = {day.day: (one.calls, round(24 * one.share)) for day, one in test.days().items() if one.share}
+    assert loud == {27: (1, 10), 28: (0, 20), 1: (2, 2), 11: (1, 1)}
+    (_, february), (_, march) = test.months()
+    assert february[:7] == [0] * 6 + [1] and march[6].calls == 2 and march[7:14] == list(range(2, 9))
+    text = reported(tmp_path, run.pick().model, test.scored)
+    assert "would have called 4 times in 14 days" in text and "Calls a week 2 " in text and "March 2026" in text
+
+
+def test_the_command_backtests_a_file_with_no_labels_and_warns_in_the_terminal(demo, tmp_path, capsys):
+    run, _, day = demo
+    save_run(run, tmp_path / "run")
+    shifted = day.values[1000:1800] + 5.0 * (np.arange(800) >= 400)[:, None] * (np.array(day.tags) == "AIT202")
+    with (tmp_path / "new.csv").open("w", encoding="utf-8") as file:
+        write_csv(replace(day.rows(1000, 1800), values=shifted, labels=None), file)
+    assert evaluate.main([str(tmp_path / "run"), str(tmp_path / "new.csv"), "--json"]) == 0
+    shown = capsys.readouterr()
+    figures = json.loads(shown.out)
+    assert figures["time_in_alarm"] == pytest.approx(0.5, abs=0.02) and "f1" not in figures
+    assert figures["calls_by_tag"]["AIT202"] == 1
+    assert "so this is a backtest" in shown.err and "warning: It was in alarm for" in shown.err
+    assert "Do not rely" in words(tmp_path / "run" / "evaluation.html")
 
 
 @pytest.mark.parametrize("rows", [1, 3, 40])
 def test_a_few_empty_rows_still_make_a_page(demo, tmp_path, rows):
     run, _, day = demo
     empty = replace(day.rows(0, rows), values=np.full((rows, len(day.tags)), np.nan), labels=None)
-    write_evaluation_report(tmp_path / "r.html", run.pick().model, run.pick().model.score(empty), None, run)
-    assert "raised 0 alarms" in words(tmp_path / "r.html") and "nan" not in (tmp_path / "r.html").read_text()
+    assert "called 0 times" in reported(tmp_path, run.pick().model, run.pick().model.score(empty), run)
+    assert "nan" not in (tmp_path / "r.html").read_text()
 
 
 def test_thinning_loses_no_peak_and_no_alarm():
@@ -111,8 +160,7 @@ def test_a_million_noisy_rows_stay_under_five_megabytes(demo, tmp_path):
     table = Table(model.names[:3], noise.astype(np.float64), times, (noise[:, 1] > 2).astype(np.int8), 1.0)
     trace = model.score(demo[2].rows(0, 1)).trace._make((noise[:, 0], np.ones((rows, 3), np.float32), noise[::-1]))
     scored = Scored(table, model.tags[:3], trace, np.full(rows, 3.0), np.arange(rows) % 1000 < 500)
-    write_evaluation_report(tmp_path / "r.html", model, scored, None)
-    assert "1,000 alarms" in words(tmp_path / "r.html") and (tmp_path / "r.html").stat().st_size < 5e6
+    assert "1,000 alarms" in reported(tmp_path, model, scored) and (tmp_path / "r.html").stat().st_size < 5e6
 
 
 @pytest.fixture(scope="module")
