@@ -29,7 +29,7 @@ class _Tally:
     def __init__(self) -> None:
         self.low, self.high, self.last = inf, -inf, inf
         self.missing = 0
-        self.why = ""
+        self.why, self.told = "", False
 
     def cells(self, rows: int) -> list[str]:
         if self.low > self.high:
@@ -63,6 +63,7 @@ class _Account:
             else:
                 tally.low, tally.high, tally.last = min(tally.low, value), max(tally.high, value), value
         self._lacking = [tags[place] for place in sample.flaws or ()]
+        self._tell_missing()
         self.rows, self._heard = self.rows + 1, monotonic()
         if self._silent and known:
             log("samples are arriving again")
@@ -71,6 +72,16 @@ class _Account:
             count, period = len(self._tallies) - known, self._source.period
             log(f"{count} {'more ' * bool(known)}tag{'s' * (count != 1)}, with a sample every {period:g} s:")
             self.show(known)
+
+    def _tell_missing(self) -> None:
+        """Once for each tag, when it has been missing as often as would raise an alarm."""
+        failed: dict[str, list[str]] = {}
+        for tag, tally in zip(self._source.tags, self._tallies, strict=False):
+            if not tally.told and tally.missing >= self._config.data.missing_samples:
+                tally.told = True
+                failed.setdefault(tally.why, []).append(tag)
+        for why, tags in failed.items():
+            warn(f"values are missing from {listing(tags)}: {why}.")
 
     def tick(self, messages: bool) -> None:
         now, source = monotonic(), self._source

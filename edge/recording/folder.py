@@ -1,7 +1,7 @@
 """A recording's folder: a gzipped CSV for each day, within a set size.
 
 Each write is one whole gzip member, synced. A power cut can therefore tear only the last one, which the next start cuts
-off. A file's first member is written atomically, and its header's comment gives the format.
+off. A file's first member is written atomically, and each one's comment gives the format and the period.
 """
 
 import errno
@@ -13,7 +13,7 @@ from pathlib import Path
 
 from edge.atomic import write_atomically
 
-_MARK = b"\x1f\x8b\x08\x10\0\0\0\0\0\xffplantwatch recording 1\0"  # gzip's header, with a comment
+_MARK = b"\x1f\x8b\x08\x10\0\0\0\0\0\xffplantwatch recording 1,"  # gzip's header, and its comment's start
 _NAME = re.compile(r"(\d{4}-\d\d-\d\d)(?:_(\d{3,}))?\.csv\.gz")
 _PARTS = 8  # no file takes more of the set size than one part in so many, as only whole files are deleted
 _SPARE = 16 << 20  # bytes of the disk that are left for alarms, or a twentieth of a small one
@@ -57,14 +57,14 @@ class Folder:
             os.close(self._lock)
         self._lock = None
 
-    def write(self, day: str, header: str, lines: str, *, afresh: bool) -> None:
+    def write(self, day: str, header: str, lines: str, period: float, *, afresh: bool) -> None:
         """Add `lines` to the day's file, or to a new part of it if they cannot follow on."""
         self.open()
         file = self._file
         follows = not afresh and header == self._header and self._size < self.largest_write
         if not (file and follows and file.name.startswith(day) and file.exists() and file.stat().st_size == self._size):
             self._file = file = None
-        member = _member((lines if file else header + lines).encode())
+        member = _member((lines if file else header + lines).encode(), period)
         self._make_room(len(member))
         if file:
             _append(file, member, self._size)
@@ -99,9 +99,9 @@ class Folder:
                 raise OSError(errno.ENOSPC, "the disk is nearly full; make room, or lower record.megabytes")
 
 
-def _member(content: bytes) -> bytes:
+def _member(content: bytes, period: float) -> bytes:
     checks = zlib.crc32(content).to_bytes(4, "little") + len(content).to_bytes(4, "little")
-    return _MARK + zlib.compress(content, wbits=-zlib.MAX_WBITS) + checks
+    return _MARK + f" period {float(period)!r}\0".encode() + zlib.compress(content, wbits=-zlib.MAX_WBITS) + checks
 
 
 def _append(path: Path, member: bytes, size: int) -> None:

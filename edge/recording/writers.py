@@ -1,4 +1,4 @@
-"""Where recorded rows go. A row is its time, the tags so far, and a cell for each of those."""
+"""Where recorded rows go. A row has a time, and a cell for each of the tags that were known by then."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -29,15 +29,13 @@ class _Line(NamedTuple):
 class DailyWriter:
     """Writes from a thread of its own, so that a slow or full disk never holds up the samples."""
 
-    no_value = "NaN"  # as a blank may be read as "no change"
-
     def __init__(self, path: Path, megabytes: float) -> None:
         self._folder = Folder(path, round(megabytes * 1e6))
         self.problem: str | None = None
         self._tags: Sequence[str] = ()
         self._lines: deque[_Line] = deque()
         self._waiting = 0  # characters
-        self._last = -inf
+        self._period, self._last = 0.0, -inf
         self._batch = min(_LARGEST_WRITE, self._folder.largest_write)
         self._lock, self._due, self._closing = Lock(), Event(), False
         self._thread = Thread(target=self._run, name="recorder", daemon=True)
@@ -52,9 +50,9 @@ class DailyWriter:
     def start(self) -> None:
         self._thread.start()
 
-    def add(self, seconds: float, tags: Sequence[str], cells: Sequence[str]) -> None:
+    def add(self, seconds: float, cells: Sequence[str], tags: Sequence[str], period: float) -> None:
         line = _Line(",".join([time_text(seconds), *cells]), len(cells), seconds < self._last - _SET_BACK)
-        self._tags, self._last = tags, seconds
+        self._tags, self._period, self._last = tags, period, seconds
         with self._lock:
             if self._waiting < _MOST_WAITING:
                 self._lines.append(line)
@@ -87,7 +85,7 @@ class DailyWriter:
                 count -= len(lines)
                 width = max(line.width for line in lines)
                 text = "".join(line.text + "," * (width - line.width) + "\n" for line in lines)
-                self._folder.write(text[:10], header_line(self._tags[:width]), text, afresh=lines[0].afresh)
+                self._folder.write(text[:10], header_line(self._tags[:width]), text, self._period, afresh=lines[0].afresh)
                 with self._lock:
                     self._waiting -= sum(len(self._lines.popleft().text) for _ in lines)
         except OSError as error:
@@ -119,14 +117,13 @@ class DailyWriter:
 class StreamWriter:
     """One CSV, whose columns are the first row's."""
 
-    no_value = ""
     problem = None
 
     def __init__(self, out: TextIO) -> None:
         self._out = out
         self._width = self._told = 0
 
-    def add(self, seconds: float, tags: Sequence[str], cells: Sequence[str]) -> None:
+    def add(self, seconds: float, cells: Sequence[str], tags: Sequence[str], period: float) -> None:
         if not self._width:
             self._width = self._told = len(cells)
             self._out.write(header_line(tags[: self._width]))

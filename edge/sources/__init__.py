@@ -44,14 +44,14 @@ def is_mqtt(config: Config) -> bool:
     return _scheme(config) in ("mqtt", "mqtts")
 
 
-def open_source(config: Config, tags: Sequence[str], period: float, inbox: Inbox) -> Source:
-    """The source in `config`, checked but not started. `period` is the model's, in seconds; 0 if it has none."""
+def open_source(config: Config, tags: Sequence[str], period: float, inbox: Inbox, units: object = None) -> Source:
+    """The source in `config`, checked but not started. `period`, in seconds or 0, and `units` are the model's."""
     if not config.source.url:
         raise InputError("there is nothing to watch. Give --source: a CSV file, mqtt://…, modbus://… or opc.tcp://….")
     if is_replay(config):
         from edge.sources.file import FileSource
 
-        return FileSource(config.source, tags, period, inbox)
+        return FileSource(config.source, tags, period, inbox, units)
     source = open_live_source(config, tags, period, inbox)
     if config.record.folder:
         from edge.sources.tee import RecordedSource

@@ -18,16 +18,16 @@ _PATIENCE = 3.0  # for a tag that is sent on a timer, before samples are made wi
 Readings = dict[int, float | Flaw]  # by the tag's place
 
 
-class Tag:
+class _Tag:
     __slots__ = ("at", "fresh", "hold", "on_change", "reading", "step")
 
-    def __init__(self, hold: float | None) -> None:
-        self.hold = hold  # seconds for which a value stays good, if it is not sent every period
+    def __init__(self) -> None:
+        self.hold: float | None = None
         self.reading: float | Flaw = ABSENT
         self.at = -inf
         self.step = inf  # since the reading before
         self.fresh = False  # no sample has had the reading
-        self.on_change = False  # its protocol vouches for it, however long nothing is heard
+        self.on_change = False
 
 
 class _Row:
@@ -50,13 +50,25 @@ class Grid:
     def __init__(self, period: float, silence: float) -> None:
         """Held values make samples for `silence` seconds after the last reading."""
         self._period, self._silence = period, silence
-        self.tags: list[Tag] = []
+        self.tags: list[_Tag] = []
+        self._held: set[_Tag] = set()
         self.waiting = 0  # readings
         self.thinned = 0  # whole scans that came too soon after a sample
         self.reached = -inf  # the time of the latest scan or sample
         self._rows: list[_Row] = []
         self._by_time: dict[float, _Row] = {}
         self._due = self._latest = -inf
+
+    def hold(self, place: int, seconds: float | None, *, on_change: bool = False) -> None:
+        """Say for how long a tag's value stays good, if it is not sent every period. The next place is a new tag.
+
+        A tag that is `on_change` by its protocol makes samples however long nothing is heard.
+        """
+        if place == len(self.tags):
+            self.tags.append(_Tag())
+        tag = self.tags[place]
+        tag.hold, tag.on_change = seconds, on_change
+        (self._held.add if seconds else self._held.discard)(tag)
 
     def add(self, at: float, readings: Readings, now: float, is_sample: bool | None = None) -> None:
         """`is_sample` overrules the grid: True however soon it comes, and False if it only changes what is held."""
@@ -163,7 +175,7 @@ class Grid:
         heard = at - self._latest < self._silence
         return at > -inf and any(
             tag.hold and (heard or tag.on_change) and at - tag.at <= tag.hold and type(tag.reading) is float
-            for tag in self.tags
+            for tag in self._held
         )
 
     def _awaits_timer(self, at: float) -> bool:

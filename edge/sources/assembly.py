@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from math import inf
 
-from edge.sources.alignment import Grid, Readings, Tag
+from edge.sources.alignment import Grid, Readings
 from edge.sources.clocks import AGREEMENT, Timeline
 from edge.sources.inbox import Flaw, Inbox, Sample
 from edge.sources.payloads.readings import MOST_READINGS, Habit, Stamp
@@ -39,8 +39,8 @@ class Assembler:
         self._topic = ""
 
     def put(self, report: Report, now: float) -> None:
-        tags = self._grid.tags
-        tags += map(Tag, self._holds[len(tags) :])
+        for place in range(len(self._grid.tags), len(self._holds)):
+            self._grid.hold(place, self._holds[place])
         self._began, self._topic = min(self._began, now), report.topic
         if not (sender := self._senders.get(report.topic)):
             memory = 256 if len(self._senders) < 16 else 8  # there may be thousands
@@ -57,9 +57,10 @@ class Assembler:
             self._put_timed(sender, report, now)
         sender.heard = now
         self._learn_habit(sender, report)
-        if self._grid.ready or self._grid.waiting > MOST_READINGS:
-            self._wake = now
-            self.turn(now)
+        if self._grid.ready and not self._doubted:
+            self._deliver(self._grid.cut(-inf, now), now)
+        if self._grid.waiting > MOST_READINGS:
+            self.flush(now)
 
     def end(self, topic: str, flaw: Flaw, now: float) -> None:
         """A sender's values have ceased to hold."""
@@ -77,9 +78,7 @@ class Assembler:
         for sender in [sender for sender in self._listing if now - sender.heard > self._silence]:
             self._set_listing(sender, False)
         wait = _LONGEST_SLEEP
-        if self._grid.waiting > MOST_READINGS and not self._grid.ready:
-            self.flush(now)
-        elif self._senders and not self._doubted:
+        if self._senders and not self._doubted:
             horizon = self._timeline.present(now)
             if self._grid.needed <= horizon:
                 horizon = self._horizon(now, horizon)
@@ -172,13 +171,12 @@ class Assembler:
             self._set_listing(sender, sender.lists_changes)
         elif report.habit == Habit.ON_CHANGE:
             for place in (place for row in report.rows.values() for place in row):
-                tag = self._grid.tags[place]
-                tag.hold, tag.on_change = self._holds[place] or inf, True
+                self._grid.hold(place, self._holds[place] or inf, on_change=True)
 
     def _set_listing(self, sender: Sender, holds: bool) -> None:
         (self._listing.add if holds else self._listing.discard)(sender)
         for place in sender.places:
-            self._grid.tags[place].hold = self._holds[place] or (inf if holds else None)
+            self._grid.hold(place, self._holds[place] or (inf if holds else None))
 
     def _horizon(self, now: float, present: float) -> float:
         """The time up to which every sender has sent, or should have. One yet to be heard may batch as others do."""

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
+from math import isfinite
 from typing import TYPE_CHECKING
 
 from paho.mqtt.client import topic_matches_sub
@@ -10,11 +11,12 @@ from paho.mqtt.client import topic_matches_sub
 from edge.config import Config
 from edge.errors import InputError, suggest
 from edge.net.link import LARGEST_PACKET, Message
+from edge.sources.alignment import Readings
 from edge.sources.assembly import Assembler
 from edge.sources.inbox import Flaw, Inbox
 from edge.sources.naming import Names
 from edge.sources.payloads import parse_payload
-from edge.sources.payloads.readings import Habit, Parcel, Quality, Reading
+from edge.sources.payloads.readings import Group, Habit, Parcel, Quality
 from edge.sources.senders import Report, Rows
 from edge.sources.values import BAD_QUALITY, QualityJudge, reading_of
 from edge.text import listing, warn
@@ -122,21 +124,18 @@ class Feed:
             self._tell(problem, f"{problem}.")
 
     def _take(self, parcel: Parcel, message: Message, now: float) -> None:
-        topic, readings, retained = parcel.topic, parcel.readings, message.retain
-        places = self._names.places(topic, [reading.key for reading in readings], retained=retained)
+        topic, retained = parcel.topic, message.retain
+        keys = [key for group in parcel.groups for key in group.values]
+        places = self._names.places(topic, keys, retained=retained)
         rows: Rows = {}
-        habit = Habit.TIMER
-        for place, reading in zip(places, readings, strict=True):
-            if place is None and not self._discover:
-                continue
-            value = reading_of(reading.value)
-            if reading.quality and not self._is_good(reading.quality):
-                value = BAD_QUALITY
-            if place is None and (place := self._discovered(topic, reading, value, retained)) is None:
-                continue
-            if not retained or self._holds[place] is not None:  # a retained value may be of any age
-                rows.setdefault(None if retained else reading.stamp, {})[place] = value
-                habit = reading.habit or habit
+        habit, remaining = Habit.TIMER, iter(places)
+        for group in parcel.groups:
+            row = self._row(topic, group, remaining, retained)
+            if retained:  # it may be of any age
+                row = {place: value for place, value in row.items() if self._holds[place] is not None}
+            if row:
+                rows.setdefault(None if retained else group.stamp, {}).update(row)
+                habit = group.habit or habit
         if (
             rows
             and not (self.period or self._discover or self._one_topic)
@@ -147,20 +146,29 @@ class Feed:
             self._stage.put(Report(topic, rows, parcel.sent, habit, hash(message.payload)), now)
         elif any(place is not None for place in places):
             self._inbox.counts["late"] += self._one_topic
-        elif not self._discover and (self._one_topic or (readings and not self._names.any_found)):
-            found = listing([self._names.name_of(topic, reading.key)[:60] for reading in readings[:1000]], 3)
+        elif not self._discover and (self._one_topic or (keys and not self._names.any_found)):
+            found = listing([self._names.name_of(topic, key)[:60] for key in keys[:1000]], 3)
             reason = f"it has none of the model's tags, such as {self.tags[0]}, but {found or 'nothing'}"
             if self._one_topic:
                 raise ValueError(reason)
             self._unused = f"a message came on {topic[:200]}, and {reason}"
 
-    def _discovered(self, topic: str, reading: Reading, value: float | Flaw, retained: bool) -> int | None:
-        if not (type(value) is float or (value is BAD_QUALITY and reading.quality and reading.quality.sure)):
+    def _row(self, topic: str, group: Group, places: Iterator[int | None], retained: bool) -> Readings:
+        row: Readings = {}
+        for (key, value), place in zip(group.values.items(), places, strict=False):
+            if place is not None or (self._discover and (place := self._add(topic, group, key, retained)) is not None):
+                row[place] = value if type(value) is float and isfinite(value) else reading_of(value)
+        return dict.fromkeys(row, BAD_QUALITY) if row and group.quality and not self._is_good(group.quality) else row
+
+    def _add(self, topic: str, group: Group, key: str, retained: bool) -> int | None:
+        """Make a tag of a number, or of what has a quality and so is one when all is well."""
+        value = group.values[key]
+        if isinstance(reading_of(value), Flaw) and not (group.quality and group.quality.sure and not value):
             return None
-        hold = self._hold_of(self._names.name_of(topic, reading.key))
-        if _IDENTIFIER.search(reading.key) or (retained and hold is None):
+        hold = self._hold_of(self._names.name_of(topic, key))
+        if _IDENTIFIER.search(key) or (retained and hold is None):
             return None
-        place = self._names.add(topic, reading.key)
+        place = self._names.add(topic, key)
         self._holds += [hold] * (len(self.tags) - len(self._holds))
         return place
 

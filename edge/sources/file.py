@@ -14,12 +14,12 @@ from edge.tabular.replay import read_samples
 class FileSource:
     """Never drops a row: it waits for the agent."""
 
-    def __init__(self, config: SourceConfig, tags: Sequence[str], period: float, inbox: Inbox) -> None:
+    def __init__(self, config: SourceConfig, tags: Sequence[str], period: float, inbox: Inbox, units: object = None) -> None:
         self._path = config.url or "-"
         self.name = "standard input" if self._path == "-" else self._path
         self.problem: str | None = None
         self._rate, self._period, self._inbox = config.rate, period, inbox
-        self._rows = read_samples(self._path, tags, period)
+        self._rows = read_samples(self._path, tags, period, units)
         if not is_pipe(self._path):  # so that a wrong file is refused before anything else has happened
             self._rows = chain(list(islice(self._rows, 1)), self._rows)
         self._stopping = Event()

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, datetime
 from math import nan
 from threading import Condition
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 MEMORY = 1 << 20  # bytes of waiting samples
 MOST_TASKS = 64
@@ -30,9 +30,11 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, readings: Sequence[float | Flaw], time: datetime | None, at: float, taken: float) -> "Sample":
+        if Flaw not in map(type, readings):
+            return cls(cast("Sequence[float]", readings), time, at, taken=taken)
         flaws = {i: reading for i, reading in enumerate(readings) if isinstance(reading, Flaw)}
         values = [nan if isinstance(reading, Flaw) else reading for reading in readings]
-        return cls(values, time, at, flaws or None, taken=taken)
+        return cls(values, time, at, flaws, taken=taken)
 
 
 def seconds_of(time: datetime) -> float:

@@ -69,6 +69,7 @@ class Names:
         self._remembered = 0
         self._owners: dict[int, _Match] = {}
         self._provisional: set[int] = set()  # owned by a retained message, whose sender may be long gone
+        self._latest: tuple[str, Sequence[str], list[int | None]] | None = None  # most messages are like the last
         self._found: dict[tuple[str, str], _Match] = {}
 
     @property
@@ -83,6 +84,8 @@ class Names:
 
     def places(self, topic: str, keys: Sequence[str], *, retained: bool) -> list[int | None]:
         """The tag of each key in one message."""
+        if self._latest and self._latest[:2] == (topic, keys):
+            return self._latest[2]
         if self._remembered > _MOST_REMEMBERED:
             self._matches, self._remembered = {}, 0
         known = self._matches.setdefault(topic, {})
@@ -94,11 +97,15 @@ class Names:
         if new or self._provisional:
             self._settle([match for match in dict.fromkeys(matches) if match], retained)
         owners = self._owners
-        return [match.place if match and owners.get(match.place) == match else None for match in matches]
+        places = [match.place if match and owners.get(match.place) == match else None for match in matches]
+        self._latest = None if self._provisional else (topic, keys, places)
+        return places
 
     def add(self, topic: str, key: str) -> int | None:
         """Make a tag of a reading that has none."""
-        name = self.name_of(topic, key)
+        if found := self._found.get((topic, key)):  # earlier in the same message
+            return found.place
+        name, self._latest = self.name_of(topic, key), None
         if len(self.tags) >= MOST_TAGS:
             self._tell("many", f"there are over {MOST_TAGS:,} tags, and no more are taken. Subscribe to fewer topics")
         elif not 0 < len(name) <= LONGEST_NAME:

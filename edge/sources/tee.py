@@ -8,7 +8,6 @@ from edge.recording.lines import number_text
 from edge.recording.writers import DailyWriter, StreamWriter
 from edge.sources import LiveSource
 from edge.sources.inbox import Inbox, Sample, seconds_of
-from edge.sources.values import STALE
 
 _EARLIEST_YEAR = 2001  # a clock that says less has never been set
 _ZONE_STEP, _WIDEST_ZONE = 900, 14 * 3600  # seconds
@@ -40,12 +39,8 @@ class Logger:
             self._write(sample)
 
     def _write(self, sample: Sample) -> None:
-        flaws, no_value = sample.flaws or {}, self._writer.no_value
-        cells = [
-            number_text(value) if not isnan(value) else "" if flaws.get(place) is STALE else no_value
-            for place, value in enumerate(sample.values)
-        ]
-        self._writer.add(self._seconds(sample), self._source.tags, cells)
+        cells = ["" if isnan(value) else number_text(value) for value in sample.values]
+        self._writer.add(self._seconds(sample), cells, self._source.tags, self._source.period)
 
     def _seconds(self, sample: Sample) -> float:
         """A time with no zone is in the zone that makes it the present, if there is one, and else in this machine's."""
@@ -64,21 +59,21 @@ class RecordedSource:
     """Trouble with the recording is told, and never stops the watch."""
 
     def __init__(self, source: LiveSource, inbox: Inbox, folder: Path, megabytes: float) -> None:
-        self.name, self._source, self._inbox = source.name, source, inbox
+        self.name, self.source, self._inbox = source.name, source, inbox
         self._writer = DailyWriter(folder, megabytes)
         self._logger = Logger(source, self._writer)
 
     @property
     def problem(self) -> str | None:
-        return "; ".join(filter(None, (self._source.problem, self._writer.problem))) or None
+        return "; ".join(filter(None, (self.source.problem, self._writer.problem))) or None
 
     def start(self) -> None:
         self._writer.start()
         self._inbox.tap = self._logger.take
-        self._source.start()
+        self.source.start()
 
     def stop(self) -> None:
-        self._source.stop()
+        self.source.stop()
         self._inbox.tap = None
         self._logger.flush()
         self._writer.close()

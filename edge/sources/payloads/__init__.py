@@ -4,7 +4,7 @@ import json
 import re
 
 from edge.sources.payloads.nested import flatten
-from edge.sources.payloads.readings import Parcel, Reading
+from edge.sources.payloads.readings import Group, Parcel
 from edge.tabular.cells import readings as numbers_in
 
 _LINE_PROTOCOL = re.compile(r" [^ =]+=")
@@ -28,7 +28,9 @@ def parse_payload(topic: str, payload: bytes) -> Parcel:
         return parse_lines(topic, text)
     if not (_ONE_VALUE.fullmatch(text) or numbers_in(text)):
         raise ValueError(_FORMATS)
-    return Parcel(topic, [Reading("", text)])
+    parcel = Parcel(topic)
+    parcel.add(Group({"": text}))
+    return parcel
 
 
 def _documents(text: str) -> object:

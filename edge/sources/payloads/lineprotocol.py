@@ -3,7 +3,7 @@
 import re
 
 from edge.sources.payloads.nested import joined, labels_of, series_path
-from edge.sources.payloads.readings import VALUE, Parcel, Quality, Reading, check_count, stamp_of
+from edge.sources.payloads.readings import VALUE, Group, Parcel, Quality, stamp_of
 
 # Possessive, so that no line takes longer than its length.
 _NAME = r"(?:[^\\ ,=\n]|\\.)++"
@@ -21,28 +21,26 @@ _TRUTH = {"t": True, "true": True, "f": False, "false": False}
 
 def parse_lines(topic: str, text: str) -> Parcel:
     """A line that cannot be read costs only its own values, unless no line can."""
-    readings: list[Reading] = []
-    position = 0
+    parcel, position = Parcel(topic), 0
     while (skipped := _SKIPPED.match(text, position)) and (position := skipped.end()) < len(text):
         if line := _LINE.match(text, position):
-            readings += _point(topic, line)
-            check_count(readings)
+            parcel.add(_point(topic, line))
         position = line.end() if line else text.find("\n", position) + 1 or len(text)
-    if not readings:
+    if not parcel.groups:
         raise ValueError("it looks like InfluxDB line protocol, but no line has the form `name,tag=a field=1.5 time`")
-    return Parcel(topic, readings)
+    return parcel
 
 
-def _point(topic: str, line: re.Match[str]) -> list[Reading]:
+def _point(topic: str, line: re.Match[str]) -> Group:
     tags = {_plain(key): _plain(text) for key, text in _TAG.findall(line["tags"])}
     fields = {_plain(key): _value(text) for key, text in _FIELD.findall(line["fields"])}
     quality = None
     for key in [key for key in (*tags, *fields) if key.lower() == "quality"]:
         quality = Quality("quality", tags.pop(key) if key in tags else fields[key], sure=False)
-    labels = labels_of(topic, [_plain(line["measurement"]), *(tags[key] for key in sorted(tags))])
+    labels = labels_of(topic, [("", _plain(line["measurement"])), *sorted(tags.items())])
     stamp = stamp_of(int(line["time"])) if line["time"] else None
     path = series_path(labels, fields)
-    return [Reading(joined(path, VALUE if key == "value" else key), fields[key], stamp, quality) for key in fields]
+    return Group({joined(path, VALUE if key == "value" else key): fields[key] for key in fields}, stamp, quality)
 
 
 def _plain(text: str) -> str:

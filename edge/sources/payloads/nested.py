@@ -1,6 +1,6 @@
 """JSON of any shape. A value's key is its path, with the ids of the list items and devices on the way."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from functools import lru_cache
 from math import isnan
 from typing import Any, NamedTuple
@@ -9,12 +9,11 @@ from edge.sources.payloads.readings import (
     LABEL,
     REMARK,
     VALUE,
+    Group,
     Habit,
     Parcel,
     Quality,
-    Reading,
     Stamp,
-    check_count,
     check_depth,
     plain_key,
     stamp_of,
@@ -56,13 +55,14 @@ class _Context(NamedTuple):
 def flatten(topic: str, document: Any) -> Parcel:
     walk = _Walk(topic)
     walk.take(document, _Context("", None, None, Habit.TIMER, 0))
-    return Parcel(topic, walk.readings, walk.sent)
+    return walk.parcel
 
 
-def labels_of(topic: str, texts: list[Any]) -> list[str]:
-    """Those of `texts` that say more than the topic does."""
-    levels = topic.split("/")
-    return [text for text in dict.fromkeys(map(str, texts)) if text and text not in levels]
+def labels_of(topic: str, labels: Iterable[tuple[str, Any]]) -> list[str]:
+    """Those that say more than the topic does. A bare number says little, and so keeps its key."""
+    levels = ["", *topic.split("/")]
+    texts = ((key, text) for key, label in labels if (text := str(label)) not in levels)
+    return list(dict.fromkeys(f"{key}={text}" if key and text.isdecimal() else text for key, text in texts))
 
 
 def series_path(labels: list[str], fields: Collection[str]) -> str:
@@ -77,7 +77,15 @@ def joined(path: str, level: str) -> str:
     return plain_key(path) + ("" if level[0] == "[" else ".") + level
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=16)
+def _roles(keys: tuple[str, ...]) -> dict[str, list[str]]:
+    """The keys that may play each role, the likeliest first."""
+    roles: dict[str, list[str]] = {}
+    for (role, _), key in sorted((found, key) for key in keys if (found := _role(key))):
+        roles.setdefault(role, []).append(key)
+    return roles
+
+
 def _role(key: str) -> tuple[str, int] | None:
     word = key.replace("_", "").lower() if len(key) > 1 else key  # V, Q and T are a meter's
     return _ROLES.get(word) or (("flag", 0) if word.endswith("quality") else None)
@@ -103,8 +111,7 @@ def _date(value: Any) -> Stamp | None:
 class _Walk:
     def __init__(self, topic: str) -> None:
         self._topic = topic
-        self.readings: list[Reading] = []
-        self.sent: Stamp | None = None
+        self.parcel = Parcel(topic)
 
     def take(self, node: Any, context: _Context) -> None:
         check_depth(context.depth)
@@ -113,15 +120,13 @@ class _Walk:
         elif type(node) is list:
             self._list(node, context)
         else:
-            self.readings.append(Reading(context.path, node, *context[1:4]))
-        check_count(self.readings)
+            self.parcel.add(Group({context.path: node}, *context[1:4]))
 
     def _list(self, items: list[Any], context: _Context) -> None:
         inner = context.below("")
         for index, item in enumerate(items):
             if type(item) is dict:
                 self._object(item, inner, index if len(items) > 1 else -1)
-                check_count(self.readings)
             elif type(item) is list and len(item) in (2, 3) and (stamp := _date(item[0])):  # time, value, quality
                 quality = Quality("quality", item[2], sure=False) if len(item) == 3 else context.quality
                 self.take(item[1], inner._replace(stamp=stamp, quality=quality))
@@ -130,29 +135,30 @@ class _Walk:
 
     def _object(self, node: dict[str, Any], context: _Context, index: int | None) -> None:
         """`index` is its place in a list, or -1 if it is alone there."""
-        roles: dict[str, list[str]] = {}
-        for (role, _), key in sorted((found, key) for key in node if (found := _role(key))):
-            roles.setdefault(role, []).append(key)
-        rest = dict(node)
+        roles, rest = _roles(tuple(node)), dict(node)
         stamp, column = self._own_time(rest, roles, not context.depth or index is not None)
         if not (stamp or column or context.depth) and any(_is_time(key, rest) for key in roles.get("time", ())):
             raise ValueError("its time is neither ISO 8601 nor a count of seconds or less")
         if stamp:
             context = context._replace(stamp=stamp)
-            self.sent = self.sent if context.depth else stamp
+            self.parcel.sent = self.parcel.sent if context.depth else stamp
         value = self._value_key(rest, roles)
         context = self._with_quality(rest, roles, context, value is not None)
-        context = self._with_labels(rest, roles, context, value, index, timed=bool(stamp or column))
+        if index is not None or "name" in roles or "device" in roles or "tags" in rest:
+            context = self._with_labels(rest, roles, context, value, index, timed=bool(stamp or column))
         if value is not None:
             for key in roles.get("detail", ()):
                 del rest[key]
             content = rest.pop(value)
             self.take(content, context.below(VALUE if type(content) in _SCALARS else ""))
         flags = {key[:-7].rstrip("_. "): key for key in roles.get("flag", ())}
+        if not (flags or context.path) and _SCALARS.issuperset(map(type, rest.values())):  # most messages, quickly
+            self.parcel.add(Group(rest, *context[1:4]))
+            return
         for key, content in rest.items():
             if type(content) in _SCALARS:
                 quality = Quality("quality", node[flags[key]], sure=False) if key in flags else context.quality
-                self.readings.append(Reading(joined(context.path, key), content, context.stamp, quality, context.habit))
+                self.parcel.add(Group({joined(context.path, key): content}, context.stamp, quality, context.habit))
             elif column and type(content) is list and len(content) == len(column):
                 for time, item in zip(column, content, strict=True):
                     self.take(item, context.below(key)._replace(stamp=time))
@@ -207,11 +213,12 @@ class _Walk:
         names = [key for key in roles.get("name", ()) if _is_label(key, rest[key])][:1]
         if type(fields := rest.get("fields")) is dict and type(rest.get("tags")) is dict:  # Telegraf's series
             tags = rest.pop("tags")
-            labels = labels_of(self._topic, [*(rest[key] for key in names), *(tags[key] for key in sorted(tags))])
+            labels = labels_of(self._topic, [*(("", rest[key]) for key in names), *sorted(tags.items())])
             return context.below(series_path(labels, fields))
         if value is None and (index is None or (timed and names and type(rest[names[0]]) is int)):
             names = []  # as likely the id of the message or the row
-        device, name = (labels_of(self._topic, [rest[key] for key in keys]) for keys in (devices, names))
+        device = labels_of(self._topic, ((key, rest[key]) for key in devices))
+        name = labels_of(self._topic, (("", rest[key]) for key in names))
         if value is not None and index is None:
             level = "".join([*(LABEL + text for text in device), *(REMARK + text for text in name)])
         elif value is not None and names:

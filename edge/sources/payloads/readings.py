@@ -44,20 +44,29 @@ class Unknown(NamedTuple):
     reason: str
 
 
-class Reading(NamedTuple):
-    key: str
-    value: Any
+class Group(NamedTuple):
+    """Readings that have their time and quality in common."""
+
+    values: dict[str, Any]  # by key
     stamp: Stamp | None = None
     quality: Quality | None = None
     habit: Habit = Habit.TIMER
 
 
-class Parcel(NamedTuple):
+class Parcel:
     """One sender's readings from one message."""
 
-    topic: str
-    readings: list[Reading]
-    sent: Stamp | None = None
+    def __init__(self, topic: str, sent: Stamp | None = None) -> None:
+        self.topic, self.sent = topic, sent
+        self.groups: list[Group] = []
+        self._count = 0
+
+    def add(self, group: Group) -> None:
+        self._count += len(group.values)
+        if self._count > MOST_READINGS:
+            raise ValueError(f"it has over {MOST_READINGS:,} values. Send smaller batches")
+        if group.values:
+            self.groups.append(group)
 
 
 def stamp_of(value: Any) -> Stamp | None:
@@ -80,11 +89,6 @@ def plain_key(key: str) -> str:
     """`key` as a person writes it."""
     key = key.removesuffix(VALUE).replace(f"{LABEL}[", "[")
     return key.lstrip(LABEL + REMARK).replace(LABEL, ".").replace(REMARK, ".")
-
-
-def check_count(readings: list[Reading]) -> None:
-    if len(readings) > MOST_READINGS:
-        raise ValueError(f"it has over {MOST_READINGS:,} values. Send smaller batches")
 
 
 def check_depth(depth: int) -> None:

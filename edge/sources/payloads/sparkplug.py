@@ -6,13 +6,12 @@ from time import time
 
 from edge.sources.payloads.metrics import Metric, Payload, decode_payload, rebirth_request
 from edge.sources.payloads.readings import (
+    Group,
     Habit,
     Parcel,
     Quality,
-    Reading,
     Stamp,
     Unknown,
-    check_count,
     check_depth,
 )
 
@@ -90,12 +89,10 @@ class Sparkplug:
             self._problems.pop(name, None)
             ended[name] = Unknown("it is not in its sender's latest birth")
         node.wanted |= retained or not sender.born
-        sent = None if payload.time is None else _stamp(payload.time)
-        readings: list[Reading] = []
-        for reading in self._readings(node, name, payload.metrics, "", sent, 0):
-            readings.append(reading._replace(stamp=sent) if birth and sent else reading)  # not when it last changed
-            check_count(readings)
-        return ended, Parcel(name, readings, sent)
+        parcel = Parcel(name, None if payload.time is None else _stamp(payload.time))
+        for group in self._groups(node, name, payload.metrics, "", parcel.sent, 0):
+            parcel.add(group._replace(stamp=parcel.sent) if birth and parcel.sent else group)  # not its last change
+        return ended, parcel
 
     def requests(self, now: float) -> Iterator[tuple[str, bytes]]:
         """The topic and payload of each request for a rebirth that is due."""
@@ -136,9 +133,9 @@ class Sparkplug:
         self._metrics -= len(sender.types)
         sender.born, sender.names, sender.types = False, {}, {}
 
-    def _readings(
+    def _groups(
         self, node: _Node, topic: str, metrics: list[Metric], prefix: str, sent: Stamp | None, depth: int
-    ) -> Iterator[Reading]:
+    ) -> Iterator[Group]:
         check_depth(depth)
         sender = node.senders[topic]
         for metric in metrics:
@@ -163,11 +160,11 @@ class Sparkplug:
                 continue
             stamp = _stamp(metric.time) if metric.time else sent
             if (members := metric.members()) is not None:
-                yield from self._readings(node, topic, members, f"{name}/", stamp, depth + 1)
+                yield from self._groups(node, topic, members, f"{name}/", stamp, depth + 1)
                 continue
             quality = None if (code := metric.quality) is None else Quality("sparkplug", code == 192)
-            for index, value in metric.values(metric.type or sender.types[name]):
-                yield Reading(name + index, value, stamp, quality, Habit.ON_CHANGE)
+            values = {name + index: value for index, value in metric.values(metric.type or sender.types[name])}
+            yield Group(values, stamp, quality, Habit.ON_CHANGE)
 
 
 def _stamp(milliseconds: int) -> Stamp:

@@ -53,7 +53,7 @@ def test_from_a_bare_plc_to_an_alarm_with_one_config(tmp_path, monkeypatch):
         assert plc.wait(300) == 0
         recorder.terminate()
         assert recorder.wait(60) == 0 and "plantwatch train --data recording" in log() and FAULTY in log()
-    assert train.main(["--data", *map(str, tmp_path.glob("recording/*")), "--detector", "edge", "--out", "run"]) == 0
+    assert train.main(["--data", "recording", "--detector", "edge", "--out", "run"]) == 0
     assert pack.main(["run"]) == 0
 
     with (
@@ -67,8 +67,8 @@ def test_from_a_bare_plc_to_an_alarm_with_one_config(tmp_path, monkeypatch):
     assert FAULTY in [e["tags"][0]["name"] for e in events if (e["event"], e["kind"]) == ("raised", "process")]
     parts = [gzip.decompress(path.read_bytes()).decode().splitlines() for path in sorted(tmp_path.glob("recording/*"))]
     assert {lines[0] for lines in parts} == {",".join(["time", *history.tags])}
-    assert sum("NaN" not in line for lines in parts for line in lines[1:]) == 1500 + 600
-    assert read_table(sorted(tmp_path.glob("recording/*"))).tags == history.tags
+    assert sum(not line.endswith(",") for lines in parts for line in lines[1:]) == 1500 + 600
+    assert read_table(["recording"]).tags == history.tags
 
 
 @needs_mosquitto
@@ -123,8 +123,8 @@ def test_a_mistake_gets_one_line(tmp_path, monkeypatch, capsys, arguments, wante
 def test_a_row_s_time_is_in_utc_whatever_the_sender_s_clock_is():
     def ages(*times):
         rows = []
-        writer = SimpleNamespace(no_value="", add=lambda seconds, *_: rows.append(round(time.time() - seconds, -2)))
-        logger = Logger(SimpleNamespace(tags=["a"]), writer)
+        writer = SimpleNamespace(add=lambda seconds, *_: rows.append(round(time.time() - seconds, -2)))
+        logger = Logger(SimpleNamespace(tags=["a"], period=1.0), writer)
         for one in times:
             logger.take(Sample([1.0], one, taken=time.monotonic()))
         return rows

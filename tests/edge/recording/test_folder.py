@@ -27,7 +27,7 @@ FIXTURE = Path(__file__).parents[2] / "fixtures" / "recording-v1"
 def record(folder, rows, tags=("a", "b"), megabytes=1):
     writer = DailyWriter(folder, megabytes)
     for second, *cells in rows:
-        writer.add(MIDNIGHT + second, tags, list(map(str, cells)))
+        writer.add(MIDNIGHT + second, list(map(str, cells)), tags, 1.0)
     writer.start()
     writer.close()
     return writer
@@ -53,11 +53,12 @@ def test_a_file_for_each_day_start_and_clock_that_is_set_back(tmp_path):
 
 
 def test_format_1_is_read_and_kept_up(tmp_path):
-    table = read_table(sorted(FIXTURE.iterdir()))
+    table = read_table([FIXTURE])
     assert table.tags == ("pump1.flow", "Motor[1]") and table.values[-1].tolist() == [19.5, 1.25]
+    assert table.period == 1 and len(table) == 20
     shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
     folder = Folder(tmp_path, 100)
-    folder.write("2026-03-18", "time,a\n", "2026-03-18,1\n", afresh=False)
+    folder.write("2026-03-18", "time,a\n", "2026-03-18,1\n", 1.0, afresh=False)
     assert [path.name for path in tmp_path.iterdir()] == ["2026-03-18.csv.gz"]
 
 
@@ -73,9 +74,9 @@ def test_the_folder_keeps_to_its_size_and_deletes_only_its_own_oldest_files(tmp_
 
 def test_a_power_cut_anywhere_in_a_write_costs_only_that_write(tmp_path):
     folder, path = Folder(tmp_path, 10**6), tmp_path / "2026-03-17.csv.gz"
-    folder.write("2026-03-17", "time,a\n", "first\n", afresh=False)
+    folder.write("2026-03-17", "time,a\n", "first\n", 1.0, afresh=False)
     before = path.read_bytes()
-    folder.write("2026-03-17", "time,a\n", "second\n", afresh=False)
+    folder.write("2026-03-17", "time,a\n", "second\n", 1.0, afresh=False)
     folder.close()
     whole = path.read_bytes()
     for length in range(len(before), len(whole)):
@@ -94,11 +95,11 @@ def test_rows_wait_out_a_full_disk(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(writers, "_FIRST_WRITE_SECONDS", 0.01)
     writer = DailyWriter(tmp_path, 1)
     writer.start()
-    writer.add(MIDNIGHT, ["a"], ["1"])
+    writer.add(MIDNIGHT, ["1"], ["a"], 1.0)
     wait_until(lambda: not writer._lines)
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", full)
-        writer.add(MIDNIGHT + 1, ["a"], ["2"])
+        writer.add(MIDNIGHT + 1, ["2"], ["a"], 1.0)
         assert "No space" in wait_until(lambda: writer.problem)
     writer.close()
     assert [line[-1] for line in contents(tmp_path)["2026-03-17.csv.gz"]] == ["a", "1", "2"]
@@ -109,7 +110,7 @@ def test_a_file_that_is_taken_away_is_not_carried_on_without_its_header(tmp_path
     folder = Folder(tmp_path / "new", 10**6)
     for line in ("first\n", "second\n"):
         shutil.rmtree(folder.path, ignore_errors=True)
-        folder.write("2026-03-17", "time,a\n", line, afresh=False)
+        folder.write("2026-03-17", "time,a\n", line, 1.0, afresh=False)
     assert contents(folder.path) == {"2026-03-17.csv.gz": ["time,a", "second"]}
 
 

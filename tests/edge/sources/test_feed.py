@@ -64,13 +64,13 @@ SHAPES = [
     ({"flow": {"Value": {"Type": 11, "Body": 2}, "StatusCode": 0}}, {"flow": 2}),
     ([{"NodeId": "ns=2;s=F", "Value": {"Value": 2, "StatusCode": {"Code": 2**31}}}], {"ns=2;s=F": None}),
     ([{"bn": "meter", "n": "power", "u": "W", "v": 4}], {"meter.power": 4}),
-    ({"flow": 1, "device_id": 5, "pumpId": 6, "PID": 7}, {"5.flow": 1, "5.PID": 7}),
-    ({"name": "m", "tags": {"slave": "2"}, "fields": {"value": 1}, "timestamp": T0}, {"m.2": 1}),
+    ({"flow": 1, "device_id": 5, "pumpId": 6, "PID": 7}, {"device_id=5.flow": 1, "device_id=5.PID": 7}),
+    ({"name": "m", "tags": {"slave": "2"}, "fields": {"value": 1}, "timestamp": T0}, {"m.slave=2": 1}),
     ('{"a": 1}\n{"b": 2}\n', {"gw[0].a": 1, "gw[1].b": 2}),
     ('{"a": 1, "unit": "°C"}'.encode("latin-1"), {"a": 1}),
     ('{"a": 1}'.encode("utf-16"), {"a": 1}),
     (b'\xef\xbb\xbf{"a": 1}\0', {"a": 1}),
-    ('m,id=1 a=1i,b=t\nnonsense\nm,id=2 a=2.5,s="x y"', {"m.1.a": 1, "m.1.b": 1, "m.2.a": 2.5}),
+    ('m,id=1 a=1i,b=t\nnonsense\nm,id=2 a=2.5,s="x y"', {"m.id=1.a": 1, "m.id=1.b": 1, "m.id=2.a": 2.5}),
     ("2,5", {"gw": 2.5}),
 ]
 
@@ -98,6 +98,7 @@ def test_json_of_any_shape_has_one_name_for_each_value(payload, wanted):
     ],
 )
 def test_a_batch_in_one_message_gives_a_sample_for_each_time(payload):
+    assert Player("gw").send(0, "gw", payload).hang_up().rows == [[0, 0], [1, -1], [2, -2]]
     player = Player("gw", ["a", "b"]).send(0, "gw", payload)
     assert (player.rows, player.steps) == ([[0, 0], [1, -1], [2, -2]], [0, 1, 2])
 

@@ -33,10 +33,10 @@ def test_what_is_written_is_read(points, between):
         + f" {1_773_648_000 * 10**digits}"
         for name, tag, fields, digits in points
     ]
-    readings = parse_lines("topic", between.join(lines)).readings
+    groups = parse_lines("topic", between.join(lines)).groups
     wanted = [(f"m{name}.{tag}.{key}", value) for name, tag, fields, _ in points for key, value in fields.items()]
-    assert [(reading.key, reading.value) for reading in readings] == wanted
-    assert {reading.stamp.seconds for reading in readings} == {1_773_648_000}
+    assert [item for group in groups for item in group.values.items()] == wanted
+    assert {group.stamp.seconds for group in groups} == {1_773_648_000}
 
 
 @pytest.mark.parametrize("text", ["m a=" + '"' * 99_999, "m" + ",a=b" * 50_000, "m " + "a=1," * 50_000], ids=len)

@@ -131,4 +131,5 @@ def test_a_damaged_payload_is_refused_or_read_and_never_crashes(one, changes, le
         content[place % len(content)] = byte
     with suppress(ValueError):
         _, parcel = Sparkplug().parse("spBv1.0/g/NBIRTH/n", bytes(content[: length or None]), retained=False)
-        assert all(type(reading.value) in (int, float, bool, str, type(None)) for reading in parcel.readings)
+        kinds = {type(value) for group in parcel.groups for value in group.values.values()}
+        assert kinds <= {int, float, bool, str, type(None)}
