@@ -15,7 +15,7 @@ from edge.text import listing, log, warn
 
 WRITE_SECONDS = 120.0  # what a power cut can lose; an SD card would not last with many more writes
 _FIRST_WRITE_SECONDS = 15.0  # so that whoever starts it sees a file
-_LARGEST_WRITE = 256 << 10  # characters
+_LARGEST_WRITE = 100_000  # characters
 _MOST_WAITING = 2 << 20
 _SET_BACK = 1.0  # seconds by which time must go back to start a new file
 
@@ -85,7 +85,9 @@ class DailyWriter:
                 count -= len(lines)
                 width = max(line.width for line in lines)
                 text = "".join(line.text + "," * (width - line.width) + "\n" for line in lines)
-                self._folder.write(text[:10], header_line(self._tags[:width]), text, self._period, afresh=lines[0].afresh)
+                self._folder.write(
+                    text[:10], header_line(self._tags[:width]), text, self._period, afresh=lines[0].afresh
+                )
                 with self._lock:
                     self._waiting -= sum(len(self._lines.popleft().text) for _ in lines)
         except OSError as error:

@@ -14,7 +14,9 @@ from edge.tabular.replay import read_samples
 class FileSource:
     """Never drops a row: it waits for the agent."""
 
-    def __init__(self, config: SourceConfig, tags: Sequence[str], period: float, inbox: Inbox, units: object = None) -> None:
+    def __init__(
+        self, config: SourceConfig, tags: Sequence[str], period: float, inbox: Inbox, units: object = None
+    ) -> None:
         self._path = config.url or "-"
         self.name = "standard input" if self._path == "-" else self._path
         self.problem: str | None = None
