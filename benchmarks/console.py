@@ -7,6 +7,7 @@ python -m benchmarks.console --picture docs/console.png    # after make demo; ne
 import json
 import math
 import random
+import re
 import statistics
 import subprocess
 import sys
@@ -144,15 +145,22 @@ def measure(folder: Path, count: int, events: int) -> None:
 
 
 def take_picture(picture: Path) -> None:
+    """The front page, beside a past alarm on a narrow screen."""
+    from PIL import Image
+
     from benchmarks.report import photograph
     from scripts.console import live_site
     from scripts.demo import PACK
 
-    port = free_port()
+    port, whole = free_port(), Image.new("RGB", (1470, 666), "white")
+    root = f"http://127.0.0.1:{port}"
     with live_site(PACK, port):
-        root = f"http://127.0.0.1:{port}/"
-        wait_until(lambda: fetch(root)[1].count(b'class="preview"') >= 2, 300)
-        photograph(root, picture, "1100,640")
+        wait_until(lambda: "south-works ·" in fetch(root)[1].decode(), 300)
+        past = re.findall(r"/alarms/\d+", fetch(f"{root}/alarms?device=west-works")[1].decode())[-1]
+        for path, left, width in (("/", 0, 950), (past, 970, 500)):
+            photograph(root + path, picture, f"{width},{whole.height + 200}")
+            whole.paste(Image.open(picture), (left, 0))
+    whole.quantize(256, Image.Quantize.MAXCOVERAGE).save(picture, optimize=True)
 
 
 def main() -> None:

@@ -35,7 +35,7 @@ def main() -> None:
     port = arguments.port or (free_port() if listening(8080) else 8080)
     with suppress(KeyboardInterrupt), live_site(PACK, port) as console:
         print(f"\nThe console is at http://127.0.0.1:{port}/ and all its data is simulated. Ctrl-C stops it.")
-        print(f"north-works is in alarm. In about a minute, {_FIRST.tag} goes wrong at south-works.", flush=True)
+        print(f"north-works is in alarm. Within a minute, {_FIRST.tag} goes wrong at south-works.", flush=True)
         if not arguments.no_browser:
             Thread(target=webbrowser.open, args=[f"http://127.0.0.1:{port}/"], daemon=True).start()
         console.wait()

@@ -19,6 +19,7 @@ class Chart:
     unit: str
     actual: str  # SVG paths in a box of 1000 by 1000
     expected: str
+    ends: dict[str, tuple[float, float]]  # the last point of each line
     x_ticks: list[Tick]
     y_ticks: list[Tick]
     band: tuple[float, float] | None  # the alarm's left edge and width
@@ -27,7 +28,7 @@ class Chart:
 def trend_chart(times: list[float], series: Series, began: float, ended: float | None) -> Chart:
     first, last = min(times), max(times)
     margin = 0.01 * (last - first) or 1.0
-    first, last = first - margin, last + margin
+    first, last = first - margin, last + 3 * margin  # room to see a fault that has only just begun
     known = [value for value in (*series.actual, *series.expected) if value is not None] or [0.0]
     low, high = min(known), max(known)
     margin = max(0.08 * (high - low), 1e-6 * abs(high), 1e-12) if high > low else 0.05 * abs(high) + 0.5
@@ -48,12 +49,18 @@ def trend_chart(times: list[float], series: Series, began: float, ended: float |
             drawing = value is not None
         return "".join(parts)
 
+    ends = {
+        style: (across(times[-1]), 100 * (high - values[-1]) / (high - low))
+        for style, values in (("expected", series.expected), ("actual", series.actual))
+        if values[-1] is not None
+    }
     left, right = across(began), across(last if ended is None else ended)
     return Chart(
         series.name,
         series.unit,
         path(series.actual),
         path(series.expected),
+        ends,
         [(across(time), label) for time, label in _round_times(first, last) if 3 < across(time) < 96],
         [(100 * (high - level) / (high - low), label) for level, label in _round_levels(low, high)],
         (left, right - left) if right > left else None,

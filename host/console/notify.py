@@ -88,7 +88,7 @@ class Recipient:
         )
         if not own and not queued:
             return
-        if problem := self._channel.send(*self._worded([*own, *map(_note, queued)])):
+        if problem := self._channel.send(*self._worded([*map(_note, queued), *own])):
             if problem != self.problem:
                 warn(f"cannot notify {self.name}: {problem}. Trying again.")
             self.problem, self._retry_at = problem, self._clock() + self._retry

@@ -84,7 +84,8 @@ class Site:
                 seq, standing = read_state(payload, time.time())
                 for event in standing:
                     self._take_event(name, event, in_turn=False)
-                self.store.reconcile(name, seq, standing)
+                if not payload.get("more_alarms"):  # a list that was cut to fit the broker ends nothing
+                    self.store.reconcile(name, seq, standing)
         device = self._devices.setdefault(name, Device(name, self._clock()))
         if leaf == "alarm" and device.retired:
             self._keep(device, replace(device, retired=False))

@@ -1,5 +1,6 @@
 """The console's connection to the broker: every agent's messages in, and operators' commands out."""
 
+import sqlite3
 from concurrent.futures import Future
 from queue import SimpleQueue
 
@@ -54,7 +55,10 @@ class Subscriber(Link):
     def on_message(self, message: Message) -> None:
         *prefix, device, leaf = ("", *message.topic.split("/"))
         if "/".join(prefix[1:]) == self._prefix and device:  # the session may hold an earlier prefix's subscriptions
-            self._site.take(device, leaf, message.payload, message.retain)
+            try:
+                self._site.take(device, leaf, message.payload, message.retain)
+            except sqlite3.Error:
+                raise ConnectionError(f"it keeps a message, as the console {self._site.store.failure}") from None
 
     def on_turn(self, client: Client) -> float:
         while not self._commands.empty():

@@ -10,7 +10,7 @@ import time
 import pytest
 from selenium.common import StaleElementReferenceException
 
-from benchmarks.console import event, trend
+from benchmarks.console import event
 from host.console.command import main
 from host.console.config import ConsoleConfig, load_config
 from tests.edge.agent.rig import FAULTY, ROOT, Running, faulty, publish_rows, write_pack
@@ -129,9 +129,6 @@ def test_an_operator_sees_an_alarm_come_opens_its_trend_and_acknowledges_it(tmp_
         assert run("return window.neverReloaded") and browser.title.startswith("(1)")
         fits()
 
-        plant.client.unsubscribe("plantwatch/#")
-        plant.client.subscribe("plantwatch/+/alarm", 1)
-        plant.publish("plantwatch/line1/trend", trend(plant.wait_for("alarm", event="raised")))
         press(f"line1 · {FAULTY}")
         sees("#trend figcaption", FAULTY)
         for line in ("actual", "expected"):

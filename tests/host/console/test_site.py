@@ -86,6 +86,7 @@ def test_a_seq_that_is_used_again_is_no_repeat(rig):
 
 def test_the_state_mends_lost_events_but_an_old_one_ends_no_new_alarm(rig):
     assert rig.take("alarm", RAISED).state(6).conditions() == ["Unacknowledged"]
+    assert rig.take("state", {"seq": 11, "alarms": [], "more_alarms": 1}).conditions() == ["Unacknowledged"]
     assert rig.state(12, event("line1", 12, NOON + 60)).conditions() == ["Ended unseen", "Unacknowledged"]
     assert len(rig.titles()) == 2
 
