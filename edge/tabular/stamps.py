@@ -41,7 +41,7 @@ _NAMED = re.compile(
     rf"|{_WORD}[-/ ]\d\d?(?:st|nd|rd|th)?[-/, ]+\d{{2,4}}"
     r"|\d{1,4}[-/.年] ?\d\d?[-/.月] ?\d{1,4}[日.]?)(?:[T ,:_-]+(?:at )?(.*))?"
 )
-_PLAIN_CLOCK = re.compile(r"([01]?\d|2[0-3]):([0-5]\d):([0-5]\d)", re.ASCII)
+_PLAIN_CLOCK = re.compile(r"([01]?\d|2[0-3]):([0-5]\d):([0-5]\d)(?: ([AP])M)?", re.ASCII)
 _MINUTES = re.compile(r"([0-5]?\d):([0-5]\d)[.,](\d+)", re.ASCII)  # what a spreadsheet leaves of a time: 59:30.0
 _CLOCK = re.compile(
     r"(?:(?:00?:00(?::00)?|12:00(?::00)? AM) (?=\d))?"  # a date column's own midnight, before the time column
@@ -128,7 +128,11 @@ def parse_clock(text: str, dated: bool = True) -> tuple[int, bool] | None:
     if not text:
         return (0, False) if dated else None
     if match := _PLAIN_CLOCK.fullmatch(text):  # most files, in a third of the time
-        return (3600 * int(match[1]) + 60 * int(match[2]) + int(match[3])) * SECOND, False
+        hour, half = int(match[1]), match[4]
+        if half and hour > 12:
+            return None
+        hour = hour % 12 + 12 * (half == "P") if half else hour
+        return (3600 * hour + 60 * int(match[2]) + int(match[3])) * SECOND, False
     if not dated and (match := _MINUTES.fullmatch(text.strip())):
         return (60 * int(match[1]) + int(match[2])) * SECOND + int(match[3][:6].ljust(6, "0")), False
     match = _CLOCK.fullmatch(text.strip())

@@ -43,6 +43,13 @@ class _Size(NamedTuple):
     zero: float = 0.0
 
 
+_SIZES = {
+    entry.partition("=")[0]: _Size((number,), float(entry.partition("=")[2] or 1))
+    for number, units in enumerate(_QUANTITIES)
+    for entry in units.split()
+}
+
+
 @lru_cache(maxsize=256)
 def _size_of(unit: str) -> _Size | None:
     unit = unit.replace(" ", "").replace("³", "3").replace("µ", "μ")
@@ -52,12 +59,11 @@ def _size_of(unit: str) -> _Size | None:
         return top and bottom and _Size(top.quantity + bottom.quantity, top.factor / bottom.factor)
     if scale := _TEMPERATURES.get(unit.removeprefix("deg").lstrip("°ºo.")):
         return _Size((-1,), *scale)
-    for number, units in enumerate(_QUANTITIES):
-        for entry in units.split():
-            name, _, size = entry.partition("=")
-            stem = name.lstrip("*")
-            if unit == stem or (stem != name and unit.endswith(stem) and unit.removesuffix(stem) in _PREFIXES):
-                return _Size((number,), float(size or 1) * _PREFIXES.get(unit.removesuffix(stem), 1))
+    if size := _SIZES.get(unit):
+        return size
+    for cut in (0, 1, 2):
+        if (size := _SIZES.get("*" + unit[cut:])) and (not cut or unit[:cut] in _PREFIXES):
+            return size._replace(factor=size.factor * _PREFIXES.get(unit[:cut], 1))
     return None
 
 
