@@ -73,7 +73,8 @@ def cpu_seconds(pid: int) -> float:
 class Feed:
     """Publishes a table round and round, with times that keep rising."""
 
-    def __init__(self, table: Table, listener: Listener, state: Path) -> None:
+    def __init__(self, table: Table, listener: Listener, state: Path, warm_up: int) -> None:
+        self._warm_up = warm_up
         self._bodies = [json.dumps(dict(zip(table.tags, row, strict=True)))[1:] for row in table.values.tolist()]
         self._period, self._listener, self._state = round(table.period), listener, state
         self.sent = 0
@@ -91,14 +92,17 @@ class Feed:
         return None
 
     def catch_up(self, slack: int = 0) -> Payload:
-        """Wait until all but `slack` of the samples have been scored or dropped."""
+        """Wait until all but `slack` of the samples have been scored, dropped or used to warm up."""
 
         def caught_up() -> Payload | None:
             health = self.health()
-            done = health and health["samples"]["scored"] + health["samples"]["dropped"]
-            return health if done and done >= self.sent - slack else None
+            if not health:
+                return None
+            counts = health["samples"]
+            done = counts["scored"] + counts["dropped"] + (1 + counts["gaps"]) * self._warm_up
+            return health if done >= self.sent - slack else None
 
-        return wait_until(caught_up)
+        return wait_until(caught_up, 600)
 
 
 def stream(folder: Path, table: Table, warm_up: int, samples: int) -> None:
@@ -114,14 +118,14 @@ def stream(folder: Path, table: Table, warm_up: int, samples: int) -> None:
         wait_until(lambda: "connected to the source" in (folder / "agent.log").read_text())
         if peer.stdout:
             peer.stdout.readline()
-        feed = Feed(table, listener, folder / "state")
+        feed = Feed(table, listener, folder / "state", warm_up)
 
         before, began = [cpu_seconds(process.pid) for process in (agent, peer)], time.monotonic()
         for tick in range(1, 100 * PACED_SECONDS + 1):
             feed.send(RATE // 100)
             time.sleep(max(began + tick / 100 - time.monotonic(), 0))
         sent_by = time.monotonic()
-        health = feed.catch_up(warm_up)
+        health = feed.catch_up()
         lag = time.monotonic() - sent_by
         ours, theirs = (1e6 * (cpu_seconds(p.pid) - t) / feed.sent for p, t in zip((agent, peer), before, strict=True))
         peer_peak = proc_field(peer.pid, "status", "VmHWM") / 1024
@@ -134,8 +138,8 @@ def stream(folder: Path, table: Table, warm_up: int, samples: int) -> None:
         start = proc_field(agent.pid, "status", "VmRSS") / 1024
         for _ in range(samples // _BURST):
             feed.send(_BURST)
-            feed.catch_up(warm_up + _BURST)
-        health = feed.catch_up(warm_up)
+            feed.catch_up(_BURST)
+        health = feed.catch_up()
         now, peak = (proc_field(agent.pid, "status", name) / 1024 for name in ("VmRSS", "VmHWM"))
     print_table(
         ("", "agent", "paho and json", "ratio"),

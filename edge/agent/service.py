@@ -5,7 +5,7 @@ import signal
 import socket
 import sys
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from queue import Empty, SimpleQueue
 from time import monotonic, sleep
@@ -21,6 +21,7 @@ from edge.agent.state.store import StateFolder
 from edge.agent.storage import MEND_SECONDS
 from edge.config import Config
 from edge.errors import InputError
+from edge.pack import Pack
 from edge.sources import Source, open_source
 from edge.sources.inbox import Inbox, Sample
 from edge.text import Payload, log, warn
@@ -81,7 +82,7 @@ class Service:
             from edge.agent.publisher import Publisher
 
             self._publisher = Publisher(config, self._remote_command)
-        source = self._open_source(wanted_tags(model.pack, config), model.pack.period)
+        source = self._open_source(model.pack)
         if config.metrics.port:
             from edge.agent.health.metrics import MetricsServer
 
@@ -109,10 +110,11 @@ class Service:
             self._publisher.serve(agent.outbox)
         source.start()
 
-    def _open_source(self, tags: Sequence[str], period: float) -> Source:
-        source = open_source(self._config, tags, period, self._inbox)
+    def _open_source(self, pack: Pack) -> Source:
+        config = self._config
+        source = open_source(config, wanted_tags(pack, config), pack.period, self._inbox, pack.about.get("units"))
         if self._publisher:
-            self._publisher.offer_ride(source)
+            self._publisher.offer_ride(getattr(source, "source", source))  # one that is recorded wraps the real one
         return source
 
     def _keep_control(self) -> None:

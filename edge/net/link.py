@@ -225,6 +225,8 @@ class Link(Reconnecting):
                 client.disconnect()
                 return
             if not self.connected and monotonic() > deadline + _PATIENCE * self._accepted:
+                if not self._accepted:
+                    client.disconnect()  # or a slow broker would let us in later, and then publish the will
                 self._socket_error = _NO_ANSWER
                 return
             wait = min(max(self._turn(client), 0.0), 1.0) if self.connected else 0.25

@@ -32,7 +32,8 @@ class Mayhem:
         self.restarted()
 
     def restarted(self):
-        self.unscored, self.blank, self.heard = 0, dict.fromkeys(self.tags, 0), self.rig.now
+        self.unscored = self.untold = 0  # samples in a row with no score, and of those with no alarm to say so
+        self.blank, self.heard = dict.fromkeys(self.tags, 0), self.rig.now
         self.check(None)
 
     def send(self, row=None, blank=()):
@@ -60,12 +61,14 @@ class Mayhem:
     def check(self, sample):
         agent = self.rig.agent
         for event in self.rig.events() if agent.outbox else ():
-            assert self.events.setdefault(event["seq"], event) == event, "a seq was used twice"
-            if event["event"] == "cleared":
+            first = self.events.setdefault(event["seq"], event)
+            assert first == event, "a seq was used twice"
+            if first is event and event["event"] == "cleared":
                 self.check_evidence(event, sample)
         told = [alarm for alarm in agent.alarms.standing if alarm["cause"] in BLINDING]
-        if self.unscored > 2 * agent.model.pack.pipeline.warm_up + 40 or self.rig.now - self.heard > 10:
-            assert told, "blind in silence"
+        self.untold = self.untold + (sample is not None) if self.unscored and not told else 0
+        assert self.untold <= 2 * agent.model.pack.pipeline.warm_up + 30, "blind in silence"
+        assert told or self.rig.now - self.heard <= 10, "deaf in silence"
         named = {tag["name"] for alarm in told for tag in alarm["tags"]}
         assert {tag for tag, count in self.blank.items() if count >= 10} <= named
 

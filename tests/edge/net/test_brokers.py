@@ -144,14 +144,13 @@ def test_an_acl_that_lacks_the_trend_topic_costs_only_the_trends(tmp_path):
         assert story(subscriber.payloads("alarm")) == RAISED_AND_CLEARED and not subscriber.payloads("trend")
 
 
-def test_a_slow_broker_is_still_spoken_to_in_mqtt_5(tmp_path):
-    with (
-        Broker(tmp_path) as broker,
-        Proxy(broker.port, delay=3.2) as proxy,
-        running(Link(Endpoint.parse({"url": proxy.url}), "broker", "test")) as link,
-    ):
-        wait_until(lambda: link.connected)
-        assert link.version == "5.0"
+def test_a_slow_broker_is_still_spoken_to_in_mqtt_5_and_publishes_no_will_meanwhile(tmp_path):
+    with Broker(tmp_path) as broker, Subscriber(broker) as subscriber, Proxy(broker.port, delay=3.2) as proxy:
+        link = Link(Endpoint.parse({"url": proxy.url}), "broker", "test")
+        link.will = ("plantwatch/line1/health", b'{"v":1,"status":"down"}')
+        with running(link):
+            wait_until(lambda: link.connected)
+            assert link.version == "5.0" and subscriber.received == []
 
 
 def test_a_broker_that_hangs_up_once_is_not_taken_for_an_old_one(tmp_path):
@@ -170,7 +169,7 @@ def test_where_a_login_has_one_connection_the_source_and_the_alarms_share_it(tmp
     config = "[broker]\ncommands = true\n[data]\nsilent_seconds = 600"
     with odd_broker(tmp_path, "use_username_as_clientid true") as broker, Subscriber(broker) as subscriber:
         url = url_of(broker, "line1@")
-        with Running(tmp_path, "--source", f"{url}/plant", "--broker", url, config=config) as agent:
+        with Running(tmp_path, "--source", f"{url}/plant", "--broker", url, "--record", "rows", config=config) as agent:
             publish_rows(subscriber, agent, faulty(rows=250))
             subscriber.wait_for("alarm", event="raised")
             subscriber.publish("plantwatch/line1/cmd", {"command": "acknowledge"})
