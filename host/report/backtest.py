@@ -81,7 +81,7 @@ class Backtest:
         return Counter(self.table.tags[tag] for tag in tags).most_common()
 
     def days(self) -> dict[date, Day]:
-        """Those that have data."""
+        """Those on which it could judge the plant."""
         if self.table.times is None:
             return {}
         dates, index, rows = np.unique(self.table.times.astype("M8[D]"), return_inverse=True, return_counts=True)
@@ -91,7 +91,9 @@ class Backtest:
         for count, episode in enumerate(self.episodes, 1):
             for row, _ in episode.calls:
                 first.setdefault(index[row], count)
-        return {day: Day(day, int(calls[i]), float(shares[i]), first.get(i)) for i, day in enumerate(dates.tolist())}
+        watched = np.flatnonzero(np.bincount(index, np.isfinite(self.scored.score) | self.scored.alarm)).tolist()
+        days = (Day(dates[i].item(), int(calls[i]), float(shares[i]), first.get(i)) for i in watched)
+        return {day.date: day for day in days}
 
     def months(self) -> list[tuple[date, list[Day | int]]]:
         """Each month with data, as cells from a Monday on. A day with no data is its number, and padding is 0."""

@@ -16,7 +16,7 @@ from host.run import Run, Trained
 from host.terminal import size_text
 
 _MUCH, _TOO_MUCH = 0.1, 0.2  # shares of the time in alarm
-_TOO_OFTEN = 7.0  # a week's false alarms in a day
+_TOO_OFTEN = 2.0  # times a day, and times the rate that it is set for
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,8 @@ def learns_from_labels(trained: Trained) -> bool:
 
 def _account(test: Backtest, result: Evaluation | None, subject: str) -> str:
     if result is None:
-        return f"{subject} would have called {_times(test.calls)} in {span(len(test.table), test.table.period)}."
+        called = f"have called {_times(test.calls)}" if test.calls else "not have called"
+        return f"{subject} would {called} in {span(len(test.table), test.table.period)}."
     false = counted(result.false_alarms, "false alarm")
     if not result.events:
         return f"{subject} raised {false}, where no fault is labelled."
@@ -123,16 +124,23 @@ def _aimed_rate(model: Model) -> float | None:
 
 def _how_often(per_sample: float, period: float) -> str:
     if not period:
-        return f"1 in {1 / per_sample:,.0f} samples"
+        return f"one false alarm in {1 / per_sample:,.0f} samples"
     daily = per_sample * DAY / period
-    return f"{number(daily, digits=2)} a day" if daily > 0.95 else f"1 in {number(1 / daily, digits=2)} days"
+    if daily < 0.95:
+        return f"one false alarm in {number(1 / daily, digits=2)} days"
+    return "one false alarm a day" if daily < 1.05 else f"{number(daily, digits=2)} false alarms a day"
 
 
-def _excess(test: Backtest, result: Evaluation | None, model: Model) -> float:
-    """How many times too often it called for no known reason, or 0 if chance explains that at the rate aimed for."""
-    rate = _aimed_rate(model) or model.period / DAY  # a method that aims at no rate is held to one a day
-    calls, due = (result.false_alarms, rate * result.rows) if result else (test.calls, rate * len(test.table))
-    return calls / max(due, 1) if due and calls > due + 3 * due**0.5 + 1 else 0.0
+def _needless_calls(test: Backtest, result: Evaluation | None) -> tuple[int, int]:
+    """The calls that no labelled fault explains, and among how many rows."""
+    return (result.false_alarms, result.rows) if result else (test.calls, len(test.table))
+
+
+def _noisy(test: Backtest, result: Evaluation | None, rate: float | None) -> bool:
+    """Whether there were more such calls than chance explains at `rate` a sample."""
+    calls, rows = _needless_calls(test, result)
+    due = (rate or 0) * rows
+    return due > 0 and calls > due + 3 * due**0.5 + 1
 
 
 def _needless_share(test: Backtest, result: Evaluation | None) -> float:
@@ -142,8 +150,8 @@ def _needless_share(test: Backtest, result: Evaluation | None) -> float:
 
 def _tiles(test: Backtest, result: Evaluation | None, model: Model, run: Run | None, simulated: bool) -> list[Tile]:
     rate, length = _aimed_rate(model), span(len(test.table), test.table.period)
-    aim = f"It is set for false alarms at {_how_often(rate, model.period)}." if rate else "Its limit aims at no rate."
-    noisy, share = bool(_excess(test, result, model)), _needless_share(test, result)
+    aim = f"It is set for {_how_often(rate, model.period)}." if rate else "Its limit aims at no rate."
+    noisy, share = _noisy(test, result, rate), _needless_share(test, result)
     if result:
         tiles = [Tile("False alarms", f"{result.false_alarms:,}", f"in {length} of data. {aim}", noisy)]
     elif test.calls_per_week is not None and test.seconds >= WEEK:
@@ -181,9 +189,9 @@ def _warnings(test: Backtest, result: Evaluation | None, model: Model) -> list[s
     remedy = unless + "Train again, on history that includes this way of running."
     if (share := _needless_share(test, result)) > _TOO_MUCH:
         warnings.append(f"It was in alarm for {share:.0%} of the time{' that is labelled normal' * bool(result)}.")
-    if (excess := _excess(test, result, model)) > _TOO_OFTEN:
-        calls = "raised false alarms" if result else "called"
-        warnings.append(f"It {calls} {excess:,.0f} times as often as a quiet plant should allow.")
+    if _noisy(test, result, _TOO_OFTEN * max(_aimed_rate(model) or 0, model.period / DAY)):
+        calls, rows = _needless_calls(test, result)
+        warnings.append(f"It called {_times(calls)} in {span(rows, model.period)}{' with no fault' * bool(result)}.")
     if warnings:
         warnings[-1] += f" {remedy}"
     if result and 2 * result.events_found < result.events:
@@ -201,9 +209,9 @@ def _warnings(test: Backtest, result: Evaluation | None, model: Model) -> list[s
 
 def _cautions(test: Backtest, result: Evaluation | None, model: Model) -> list[str]:
     cautions = []
-    if 0 < _excess(test, result, model) <= _TOO_OFTEN:
+    if _noisy(test, result, _aimed_rate(model)) and not _warnings(test, result, model):
         cautions.append(
             f"It {'raised more false alarms' if result else 'called more often'} than it is set for. "
-            "If the plant has changed since the history, train again with newer data."
+            "If the calls were needless, the plant may have changed since the history: train again with newer data."
         )
     return [*cautions, *map(_sentence, model.calibration.notes)]

@@ -60,7 +60,7 @@ def test_the_training_report_says_what_was_measured(demo, page):
     run, _, day = demo
     text, quality = words(page), run.pick().quality
     assert text.index("Deploy the linear model on cortex-m4") < text.index("How unusual")
-    assert "set for false alarms at 1 a day" in text and "Simulated data" in text
+    assert "set for one false alarm a day" in text and "Simulated data" in text
     assert f"Simulated faults found {quality.events_found} of 2" in text
     assert f"F1 {quality.f1:.2f} F1 of an alarm that is always on {quality.always_alarm_f1:.2f}" in text
     assert "FIT101 0.25 m³/h 30 s 0.06 m³/h per minute 10 min P101 none noticed" in text
@@ -73,7 +73,7 @@ def test_a_plain_history_gets_a_backtest_of_its_newest_part(demo, tmp_path):
     plain = replace(run, trained=unlabelled, simulated=False)
     write_training_report(tmp_path / "r.html", plain, replace(history, name="plant.csv"))
     text = words(tmp_path / "r.html")
-    assert "it would have called 0 times in 2.78 h" in text and "From 2026-03-02 08:" in text
+    assert "it would not have called in 2.78 h" in text and "From 2026-03-02 08:" in text
     assert "imulated" not in text and "F1" not in text
 
 
@@ -98,7 +98,7 @@ def test_a_noisy_model_is_not_passed_off_as_quiet(demo, tmp_path):
     run, _, day = demo
     noisy = replace(run.pick().model.score(day), alarm=np.arange(len(day)) % 10 == 0)
     text = reported(tmp_path, run.pick().model, noisy)
-    assert "Do not rely" in text and "found 2 of 2 faults, with 214 false alarms" in text
+    assert "called 214 times in 6.94 h with no fault" in text and "found 2 of 2 faults, with 214 false alarms" in text
     assert "250 alarms" in text and "The 100 longest are shown" in text
 
 
@@ -138,7 +138,7 @@ def test_the_command_backtests_a_file_with_no_labels_and_warns_in_the_terminal(d
 def test_a_few_empty_rows_still_make_a_page(demo, tmp_path, rows):
     run, _, day = demo
     empty = replace(day.rows(0, rows), values=np.full((rows, len(day.tags)), np.nan), labels=None)
-    assert "called 0 times" in reported(tmp_path, run.pick().model, run.pick().model.score(empty), run)
+    assert "not have called" in reported(tmp_path, run.pick().model, run.pick().model.score(empty), run)
     assert "nan" not in (tmp_path / "r.html").read_text()
 
 
