@@ -10,7 +10,7 @@ from time import monotonic
 from flask import Flask, abort, redirect, render_template, request, session, url_for
 from werkzeug import Response
 
-from host.console.config import is_loopback
+from host.console.config import as_typed, is_loopback
 from host.console.store import Store
 
 MOST_GUESSES, GUESS_SECONDS = 10, 60.0  # wrong passwords, from everyone together
@@ -64,7 +64,7 @@ def guard(app: Flask, store: Store, password: str | None) -> None:
             return render_template("sign_in.html", problem=None), 200
         if len(wrong) == MOST_GUESSES and monotonic() - wrong[0] < GUESS_SECONDS:
             return render_template("sign_in.html", problem="Too many wrong passwords. Wait a minute."), 429
-        if not _same(request.form.get("password", ""), password):
+        if not _same(as_typed(request.form.get("password", "")), password):
             wrong.append(monotonic())
             return render_template("sign_in.html", problem="That is not the password."), 403
         session.clear()

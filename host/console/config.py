@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 from edge.config.broker import BrokerConfig
 from edge.config.section import Endpoint, Section
@@ -38,6 +39,7 @@ class ConsoleConfig(Section):
         endpoint = Endpoint()
         endpoint.password_file = self.password_file
         password = read_password(endpoint, "console", Address("http", self.host, self.port, "", "operator"))
+        password = as_typed(password or "") or None
         where = f"Put one in a file and give --password-file, or set {password_variable('console')}."
         if not password and self.password_file:
             raise InputError(f"{self.password_file} is empty. Put the console's password in it.")
@@ -46,6 +48,11 @@ class ConsoleConfig(Section):
         if password and len(password) < _SHORTEST_PASSWORD:
             raise InputError(f"the console's password is too short. Use at least {_SHORTEST_PASSWORD} characters.")
         return password
+
+
+def as_typed(password: str) -> str:
+    """The same from any editor or keyboard, which may add blanks and spell an accent in two ways."""
+    return normalize("NFC", password.strip())
 
 
 def is_loopback(host: str) -> bool:

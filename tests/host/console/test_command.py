@@ -6,13 +6,19 @@ import socket
 import subprocess
 import sys
 import time
+from urllib.request import urlopen
 
 import pytest
 from selenium.common import StaleElementReferenceException
 
 from benchmarks.console import event
+from export.build import build_pack
+from host import demo_plant
+from host.config import make_config
 from host.console.command import main
 from host.console.config import ConsoleConfig, load_config
+from host.training import train
+from scripts.console import live_site
 from tests.edge.agent.rig import FAULTY, ROOT, Running, faulty, publish_rows, write_pack
 from tests.edge.net.broker import Broker, Subscriber, free_port, needs_mosquitto, wait_until
 from tests.host.browser import chromium, set_width
@@ -53,6 +59,11 @@ def test_the_sample_config_is_valid_with_every_line_switched_on(tmp_path):
     assert all(getattr(config, key) == getattr(ConsoleConfig, key) for key in ("host", "port", "down_seconds"))
 
 
+def test_a_password_file_may_end_in_blanks(tmp_path):
+    (tmp_path / "password").write_text("pump ha\u0308uschen \r\n  \r\n", encoding="utf-16")
+    assert load_config(password_file=str(tmp_path / "password")).password() == "pump h\u00e4uschen"
+
+
 def test_it_imports_nothing_that_a_pi_would_lack():
     program = "import sys, host.cli, host.console.command, host.console.web; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True).stdout.split()
@@ -87,6 +98,18 @@ def test_it_misses_no_event_over_its_own_crash_and_the_brokers_restart(tmp_path)
         assert re.findall(r"line1-(\d+),Process,Unacknowledged,1,", saved) == [str(seq) for seq in range(1, 201)]
         console.process.terminate()
         assert console.process.wait(60) == 0
+
+
+def test_the_demo_plant_goes_live(tmp_path):
+    run = train(demo_plant.normal_period(rows=4000), make_config({"detector": "linear", "workers": 1}))
+    port, pack = free_port(), write_pack(tmp_path, build_pack(run, precision="float32").pack)
+
+    def front():
+        with urlopen(f"http://127.0.0.1:{port}") as response:
+            return response.read().decode()
+
+    with live_site(pack, port):
+        wait_until(lambda: "<b>3 <small>of 3" in (page := front()) and "north-works ·" in page, 120)
 
 
 @needs_mosquitto
