@@ -73,10 +73,10 @@ class Agent:
         monitor.take(sample)
         if not monitor.suppressed:
             self._score_watch.check(sample, scored=monitor.counts["scored"] > scored)
+            if self._pace_watch:
+                self._pace_watch.check(sample)
         if self._source_watch:
             self._source_watch.heard(sample, self.clock(), stopped=monitor.suppressed)
-        if self._pace_watch:
-            self._pace_watch.check(sample)
         self.latency.add(perf_counter() - began)
 
     def tick(self) -> None:
