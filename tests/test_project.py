@@ -52,8 +52,8 @@ def main_job(programs, folder):
     write_csv(small_plant(400), folder / "history.csv")
     write_csv(with_step(small_plant(200, seed=1), 2, 100, 200, 5), folder / "live.csv")
     assert str(programs.parent) in run(programs / "python", "-c", "import edge; print(edge.__file__)", cwd=folder)
-    run(programs / "python", "-m", "host.train", "--data", "history.csv", "--detector", "edge", cwd=folder)
-    run(programs / "python", "-m", "export.pack", "--target", "cortex-m4", "--c", "firmware", cwd=folder)
+    run(programs / "plantwatch", "train", "--data", "history.csv", "--detector", "edge", cwd=folder)
+    run(programs / "plantwatch", "pack", "--target", "cortex-m4", "--c", "firmware", cwd=folder)
     assert re.search(r'"raised".*"FIT103"', run(programs / "edge-agent", "--source", "live.csv", cwd=folder))
     return run(programs / "edge-agent", "info", "plantwatch.pack", cwd=folder)
 
@@ -66,6 +66,8 @@ def test_the_main_job_runs_from_a_wheel_built_from_the_sdist(sources, tmp_path):
         metadata = message_from_bytes(archive.read(next(name for name in shipped if name.endswith("/METADATA"))))
     plain = {re.match(r"[\w-]+", line)[0] for line in metadata.get_all("Requires-Dist") if "extra ==" not in line}
     assert plain == {"paho-mqtt", "numpy"}
+    light = {re.match(r"[\w-]+", line)[0] for line in metadata.get_all("Requires-Dist") if 'extra == "train"' in line}
+    assert "pandas" in light and not light & {"plantwatch", "torch", "onnx", "onnxruntime", "ai-edge-litert"}
     needed = {p.relative_to(sources).as_posix() for name in LAYERS for p in (sources / name).rglob("*") if p.is_file()}
     assert needed <= shipped
     assert ("native" if shutil.which("cc") else "numpy") in main_job(install(wheel, tmp_path / "env"), tmp_path)

@@ -101,7 +101,8 @@ class KeySearch:
         first: dict[int, str] = {}
         for pair in np.unique(tag_names(self._sheet, keys)[1] * len(units) + codes).tolist():
             unit = plain(units[pair % len(units)])
-            if unit and not is_convertible(unit, first.setdefault(pair // len(units), unit)):
+            usual = unit and first.setdefault(pair // len(units), unit)
+            if key_of(unit) != key_of(usual) and not is_convertible(unit, usual):
                 return True
         return False
 

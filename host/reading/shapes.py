@@ -12,6 +12,7 @@ from edge.errors import InputError
 from edge.tabular.cells import key_of, readings
 from edge.tabular.columns import is_value_name, long_columns
 from edge.tabular.status import find_flags, find_statuses, find_unit_columns, is_flag_name, is_status_name, is_unit_name
+from edge.tabular.units import is_known_unit
 from host.data.wording import listed
 from host.reading.keys import KeySearch, holds_values, tag_names
 from host.reading.labels import is_about_labels
@@ -144,14 +145,14 @@ def _quality_of_rows(sheet: Sheet, names: Sequence[str], among: Sequence[int]) -
 def _with_units(column: Column, units: Cells) -> Column:
     """`column` with the first of its rows' `units`. If a row has another, each cell gets its own written in."""
     texts, codes = distinct(units)
-    texts = [text.strip() for text in texts]
+    # KWH is a slip for kWh, but MW is none for mW.
+    usual = {key_of(text): text.strip() for text in [*texts[::-1], *filter(is_known_unit, texts)]}
+    texts = [text.strip() if is_known_unit(text) or not key_of(text) else usual[key_of(text)] for text in texts]
     first = next(filter(None, texts), column.unit)
-    other = np.array([text not in (first, "") for text in texts])[codes]
-    if not other.any():
+    if set(texts) <= {first, ""}:
         return replace(column, unit=first)
-    cells = column.cells.cast(pa.string())
-    spelled = pc.binary_join_element_wise(cells, units.cast(pa.string()), " ")
-    return replace(column, cells=pc.if_else(pc.is_null(units), cells, spelled), unit=first)
+    suffixes = pa.array([text and " " + text for text in texts]).take(codes)
+    return replace(column, cells=pc.binary_join_element_wise(column.cells.cast(pa.string()), suffixes, ""), unit=first)
 
 
 def _own_times(

@@ -44,6 +44,7 @@ def test_a_column_has_one_unit(tmp_path, header, cells, values, unit):
         ("p,unit", ["994,W", "1.02,kW", "998,W"], [994, 1020, 998]),
         ("p,p unit", ["994,W", "1.02,kW", "998,"], [994, 1020, 998]),
         ("tag,value,unit", ["p,994,W", "p,1.02,kW"] * 9, [994, 1020] * 9),
+        ("tag,value,unit", ["p,1.5,KWH", "p,2.5,kWh", "p,2,kWh.", "p,3,"], [1.5, 2.5, 2, 3]),
         ("p", ["Down", "61.5", "Off"], [NAN, 61.5, 0]),
         ("p,Status", ["1.5,Fault", "2.5,Running"], [1.5, 2.5]),
     ],
