@@ -9,7 +9,6 @@ from time import monotonic
 
 from edge.config import Config
 from edge.errors import InputError
-from edge.recording.lines import number_text
 from edge.recording.writers import DailyWriter, StreamWriter
 from edge.sources import LiveSource, is_mqtt, is_replay, open_live_source
 from edge.sources.inbox import Inbox, Sample
@@ -23,6 +22,10 @@ _MOST_SHOWN = 200  # tags in a table
 _PLAUSIBLE = (1e-12, 1e12)
 
 
+def _brief(value: float) -> str:
+    return f"{value:.0f}" if 1e6 <= abs(value) < _PLAUSIBLE[1] else f"{value:.6g}"
+
+
 class _Tally:
     """One tag's values so far."""
 
@@ -34,11 +37,11 @@ class _Tally:
     def cells(self, rows: int) -> list[str]:
         if self.low > self.high:
             return ["-", "", self.why]
-        span = f"{number_text(self.low)} to {number_text(self.high)}" if self.low < self.high else ""
+        span = f"{_brief(self.low)} to {_brief(self.high)}" if self.low < self.high else ""
         note = f"missing in {self.missing:,} of {rows:,} samples: {self.why}" if self.missing else ""
         if any(value and not _PLAUSIBLE[0] < abs(value) < _PLAUSIBLE[1] for value in (self.low, self.high)):
             note = "an unlikely size: check its address, type and byte order"
-        return [number_text(self.last), span, note]
+        return [_brief(self.last), span, note]
 
 
 class _Account:
@@ -87,7 +90,7 @@ class _Account:
         now, source = monotonic(), self._source
         if not self._silent and now - self._heard > (self._config.silence(source.period) if self.rows else _FIRST_NEWS):
             self._silent = True
-            quiet = f"{source.name} has sent {'too little so far' if messages else 'nothing usable'}"
+            quiet = f"{source.name} has sent {'too little so far' if messages and not self.rows else 'nothing usable'}"
             warn(f"no sample for {now - self._heard:.0f} s; {source.problem or quiet}.")
         if now >= self._news_due:
             self._interval = min(6 * self._interval, _RAREST_NEWS)

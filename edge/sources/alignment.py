@@ -11,7 +11,7 @@ from edge.timing import is_long_gap
 # All in periods.
 DEFAULT_HOLD = 1.5
 ON_PACE = 0.75  # a step of this much is not too fast
-_WINDOW = 0.5  # in which one scan's readings come
+_WINDOW, _LONGEST_SCAN = 0.5, 0.98  # in which one scan's readings come, and for which a tag is awaited
 _BURST = 0.1  # a gap that parts two scans
 _PATIENCE = 3.0  # for a tag that is sent on a timer, before samples are made without it
 
@@ -131,17 +131,24 @@ class Grid:
             return 0
         if self.ready or self._rows[0].is_sample is False:
             return 1
-        rows, window = self._rows, _WINDOW * self._period
-        end = rows[0].at + window
-        if horizon < end or now - rows[0].arrived < min(window, 0.5):
+        rows, period, start = self._rows, self._period, self._rows[0].at
+        if horizon < start + _WINDOW * period or now - rows[0].arrived < min(_WINDOW * period, 0.5):
             return 0
-        seen, count = set(rows[0].readings), 1
+        since = start - DEFAULT_HOLD * period if self.reached > -inf else -inf
+        awaited = {place for place, tag in enumerate(self.tags) if tag.hold is None and tag.at >= since}
+        seen: set[int] = set()
+        count, end = 0, inf
         while count < len(rows) and rows[count].at < end and seen.isdisjoint(rows[count].readings):
             seen.update(rows[count].readings)
+            awaited.difference_update(rows[count].readings)
+            end = start + (_LONGEST_SCAN if awaited else _WINDOW) * period
             count += 1
-        if count == len(rows) or rows[count].at >= max(end, rows[count - 1].at + _BURST * self._period):
-            return count
-        return max(range(count, 0, -1), key=lambda i: rows[i].at - rows[i - 1].at)  # the widest gap parts two scans
+        last, following = rows[count - 1].at, min(rows[count].at if count < len(rows) else inf, start + period)
+        if horizon < min(following, max(end, last + _BURST * period)) and now < inf:
+            return 0
+        # The widest gap parts two scans. It must be clearly so, or jitter would keep moving the cut.
+        gaps = [(rows[i].at - rows[i - 1].at, i) for i in range(1, count)]
+        return max([*gaps, (1.5 * (following - last), count)])[1]
 
     def _take_scan(self, count: int) -> bool:
         """Apply the oldest rows, and say whether a sample is due with them."""
@@ -155,7 +162,7 @@ class Grid:
             return False
         at, step = rows[0].at, rows[0].at - self.reached
         self.reached = max(self.reached, at)
-        if rows[0].is_sample or step >= ON_PACE * period or at - self._due >= period / 2:
+        if rows[0].is_sample or self._keeps_pace(rows, step) or at - self._due >= period / 2:
             self._due = at + period
         elif at >= self._due - min(step / 2, period / 4):  # the next scan would be farther from the grid
             self._due += period
@@ -163,6 +170,11 @@ class Grid:
             self.thinned += sum(len(row.readings) for row in rows) == len(self.tags)
             return False
         return True
+
+    def _keeps_pace(self, rows: list[_Row], step: float) -> bool:
+        """A scan may follow the last one closely only because it begins with another device."""
+        least, tags = ON_PACE * self._period, (self.tags[place] for row in rows for place in row.readings)
+        return step >= least or (step >= self._period / 2 and all(t.hold is None and t.step >= least for t in tags))
 
     def _apply(self, at: float, readings: Readings) -> None:
         tags, self._latest = self.tags, max(self._latest, at)

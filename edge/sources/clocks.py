@@ -98,7 +98,7 @@ class Timeline:
     def __init__(self, period: float) -> None:
         self.tolerance = max(AGREEMENT, 2 * period)
         self._period = period
-        self.clocks: list[Clock] = []  # those that have a shift
+        self.clocks: dict[Clock, None] = {}  # those that have a shift, in order
         self._lag: float | None = None
         self._review = -inf
 
@@ -119,7 +119,7 @@ class Timeline:
         def suits(shift: float | None) -> bool:
             return shift is not None and -self.tolerance <= offset - shift <= self.tolerance
 
-        if not suits(clock.shift) and self.clocks != [clock]:
+        if not suits(clock.shift) and self.clocks.keys() != {clock}:
             shared = next(filter(suits, (other.shift for other in self.clocks)), None)
             # A clock that leaps ahead leaves a gap. One whose batch is late in coming is still right.
             if shared is not None:
@@ -135,22 +135,20 @@ class Timeline:
 
     def join(self, clock: Clock, now: float) -> None:
         """Go by `clock` too, with the shift that it has."""
-        if clock not in self.clocks:
-            self.clocks.append(clock)
+        self.clocks[clock] = None
         self._lag = min(inf if self._lag is None else self._lag, clock.lag - (clock.shift or 0.0))
         if now >= self._review:  # clocks drift
             self._review = now + max(self._period, 1.0)
             self._lag = min(other.lag - (other.shift or 0.0) for other in self.clocks)
 
     def leave(self, clock: Clock) -> None:
-        if clock in self.clocks:
-            self.clocks.remove(clock)
+        self.clocks.pop(clock, None)
 
     def time_at(self, at: float) -> datetime | None:
         """What the senders' clocks say at `at`, if they say a date, and all the same one."""
         if not self.clocks:
             return None
-        first = self.clocks[0]
+        first = next(iter(self.clocks))
         if first.utc is None or any(other.shift != first.shift for other in self.clocks):
             return None
         micros = round((at - (first.shift or 0.0)) * SECOND)

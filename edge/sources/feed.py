@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
-from math import isfinite
+from math import inf, isfinite
 from typing import TYPE_CHECKING
 
 from paho.mqtt.client import topic_matches_sub
@@ -18,6 +18,7 @@ from edge.sources.naming import Names
 from edge.sources.payloads import parse_payload
 from edge.sources.payloads.readings import Group, Habit, Parcel, Quality
 from edge.sources.senders import Report, Rows
+from edge.sources.twins import Twins
 from edge.sources.values import BAD_QUALITY, QualityJudge, reading_of
 from edge.text import listing, warn
 
@@ -31,6 +32,7 @@ _IDENTIFIER = re.compile(r"(^|[\W_])(id|Id)$|[a-z]I[dD]$")
 _AGENT_LEAVES = ("alarm", "state", "health", "score", "trend", "cmd")
 _MOST_TOLD = 50  # warnings
 _MOST_JUDGES = 50
+_REBIRTH_WAIT = 3.0  # seconds
 _LOST = Flaw("stale", "the connection was lost, and the value has not been sent since; have it sent as retained")
 
 
@@ -51,6 +53,7 @@ class Feed:
         self._config, self._inbox, self._discover = config, inbox, discover
         self._one_topic = "+" not in self.subscription and "#" not in self.subscription
         self._names = Names(tags, config.source.tags, self._senders, self._tell_clash)
+        self._twins = Twins(self._names, self._tell_clash)
         self.tags = self._names.tags
         self._patterns = _hold_patterns(config, () if discover else tags)
         self._holds = [self._hold_of(tag) for tag in tags]
@@ -60,6 +63,8 @@ class Feed:
         self._clash: str | None = None
         self._unused: str | None = None  # why the latest message was of no use
         self._sparkplug: Sparkplug | None = None
+        self._deaths: dict[str, str] = {}  # by sender
+        self._nameless_since = inf
         self._stage: Assembler | Survey = self._assembler(period)
         if discover:
             from edge.sources import survey
@@ -69,7 +74,8 @@ class Feed:
     @property
     def problem(self) -> str | None:
         unused = None if self._names.any_found else self._unused
-        return self._clash or (self._sparkplug and self._sparkplug.problem) or unused
+        death = next(iter(list(self._deaths.values())), None)
+        return self._clash or death or (self._sparkplug and self._sparkplug.problem) or unused
 
     def receive(self, message: Message, now: float) -> None:
         topic, payload = message.topic, message.payload
@@ -81,8 +87,8 @@ class Feed:
                 self._skip("oversized", topic, f"it is over {limit} bytes")
             elif topic.startswith(_SPARKPLUG):
                 self._take_sparkplug(message, now)
-            else:
-                self._take(parse_payload(topic, payload), message, now)
+            elif parcel := self._sorted_out(parse_payload(topic, payload), now):
+                self._take(parcel, message, now)
         except (ValueError, OverflowError, RecursionError) as error:
             self._skip("malformed", topic, str(error)[:300])
 
@@ -110,6 +116,11 @@ class Feed:
         parts = message.payload.count(b"{") + message.payload.strip().count(b"\n")
         return LARGEST_PACKET if message.topic.startswith(_SPARKPLUG) or parts > 16 else self._largest
 
+    def _sorted_out(self, parcel: Parcel, now: float) -> Parcel | None:
+        if not parcel.name:
+            return parcel
+        return self._twins.sorted_out(parcel, parcel.name[:100], self._config.silence(self.period), now)
+
     def _take_sparkplug(self, message: Message, now: float) -> None:
         if not self._sparkplug:
             from edge.sources.payloads.sparkplug import Sparkplug
@@ -118,9 +129,14 @@ class Feed:
         ended, parcel = self._sparkplug.parse(message.topic, message.payload, retained=message.retain)
         for topic, unknown in ended.items():
             self._stage.end(topic, Flaw("stale", unknown.reason), now)
+            if not parcel and self._names.is_fed_by(topic):
+                self._deaths[topic] = unknown.reason
         if parcel and topic_matches_sub(self._senders, parcel.topic):
+            self._deaths.pop(parcel.topic, None)
             self._take(parcel, message, now)
-        if problem := self._sparkplug.problem:
+        problem = self._sparkplug.problem
+        self._nameless_since = min(self._nameless_since, now) if problem else inf
+        if problem and now - self._nameless_since >= _REBIRTH_WAIT:
             self._tell(problem, f"{problem}.")
 
     def _take(self, parcel: Parcel, message: Message, now: float) -> None:

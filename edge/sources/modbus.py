@@ -65,7 +65,11 @@ class ModbusSource(Polling):
             while not self.stopping.wait(self.time_to_wait()):
                 at = self.begin_turn()
                 readings: list[float | Flaw] = [ABSENT] * len(self._points)
-                heard = [self._poll(unit, readings) for unit in sorted(units, key=lambda unit: bool(unit.flaw))]
+                failure: OSError = TimeoutError(f"unit {self._units[0]} does not answer. {self._link.advice}")
+                try:
+                    heard = [self._poll(unit, readings) for unit in sorted(units, key=lambda unit: bool(unit.flaw))]
+                except ConnectionError as error:
+                    heard, failure = [], error
                 if all(unit.flaw for unit in units):  # there is nobody whom a rest would spare
                     for unit in units:
                         unit.due, unit.rest = -inf, 0.0
@@ -73,7 +77,7 @@ class ModbusSource(Polling):
                 if not lost:
                     self.deliver(at, [self._scaled(place, readings) for place in range(len(self.tags))])
                 elif lost >= _MOST_LOST or not self.connected:
-                    raise TimeoutError(f"unit {self._units[0]} does not answer. {self._link.advice}")
+                    raise failure
         finally:
             self._link.close()
 

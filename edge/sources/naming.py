@@ -63,6 +63,7 @@ class Names:
         self._by_ending: dict[str, list[Levels]] = {}
         for levels in sorted(self._places, key=len, reverse=True):
             self._by_ending.setdefault(levels[-1], []).append(levels)
+        self._qualifiers = {level for levels in self._places for level in levels[:-1]}
         filter_levels = topic_filter.split("/")
         self._root = next((i for i, level in enumerate(filter_levels) if level in ("+", "#")), len(filter_levels))
         self._matches: dict[str, dict[str, _Match | None]] = {}  # by topic and key
@@ -75,6 +76,13 @@ class Names:
     @property
     def any_found(self) -> bool:
         return bool(self._owners)
+
+    def mentions(self, name: str) -> bool:
+        """Whether a tag is asked for as that device's."""
+        return bool(levels := _levels(name)) and self._qualifiers.issuperset(levels)
+
+    def is_fed_by(self, topic: str) -> bool:
+        return any(match.topic == topic for match in self._owners.values())
 
     def name_of(self, topic: str, key: str) -> str:
         """What follows the fixed start of the subscription. It depends on no other reading, so it never changes."""
@@ -91,7 +99,7 @@ class Names:
         known = self._matches.setdefault(topic, {})
         if new := [key for key in dict.fromkeys(keys) if key not in known]:
             known.update((key, self._match(topic, key)) for key in new)
-            self._remembered += len(new)
+            self._remembered += sum(1 + len(key) // 100 for key in new)
         self._remembered += not known
         matches = [known[key] for key in keys]
         if new or self._provisional:

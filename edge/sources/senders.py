@@ -13,6 +13,7 @@ JUMP_AFTER = 10  # messages in a row from far in the past, before we believe tha
 _JUMP_IN_STEP = 3  # are enough, if they come as far apart as they say: a backlog comes all at once
 _REPLAY_STEP = 0.04  # seconds; messages closer than this are a backlog or a replay, rather than a plant's pace
 _LONGEST_REPLAY = 30.0
+_OTHER_CLOCK = 1800.0  # seconds; a lone reading that is so much older than its message goes by another clock
 
 Rows = dict[Stamp | None, Readings]
 
@@ -44,8 +45,8 @@ class Sender:
         self._stamps: dict[int, float] = {}  # each tag's latest
         self._digests: deque[int] = deque(maxlen=memory)
         self._previous: Readings = {}
-        self._complete = self._splits = self._omits = False
-        self._messages = self._repeats = 0
+        self._splits = self._omits = False
+        self._widest = self._messages = self._repeats = 0
         self._steps: deque[float] = deque(maxlen=5)
         self._rush = inf  # since when messages have come like a replay
 
@@ -83,6 +84,8 @@ class Sender:
                 stamp, last = own or newest, self._stamps.get(place)
                 if counts[place] == 1 and last in (None, stamp.seconds):
                     stamp = max(stamp, first if last is None else newest, key=seconds)
+                elif counts[place] == 1 and newest.seconds - stamp.seconds > _OTHER_CLOCK:
+                    stamp = newest
                 moved.setdefault(stamp, {})[place] = reading
         return moved
 
@@ -105,9 +108,9 @@ class Sender:
     def sends_samples(self, row: Readings, tags: int, *, alone: bool) -> bool:
         """Whether `row` is a whole sample, in which a tag that is left out is missing. `alone` in its subscription."""
         previous, self._previous = self._previous, row
-        self._complete |= len(row) == tags
+        self._widest = max(self._widest, len(row))
         self._splits |= bool(previous and self._period) and previous.keys().isdisjoint(row)
-        return not self._splits and (self._complete or (alone and bool(previous or not self._period)))
+        return not self._splits and (self._widest == tags or (alone and bool(previous or not self._period)))
 
     def note_list(self, row: Readings) -> None:
         self._messages += 1

@@ -32,6 +32,7 @@ class QualityJudge:
     def __init__(self, key: str) -> None:
         self._status_code = key.replace("_", "") == "statuscode"
         self._telling = False  # a mark has shown that this is a quality
+        self._measured = False  # a mark has had a fraction, as no code has
         self._opc = False  # a mark has been in OPC's numbers, where 0 and 1 are bad
         self._votes: dict[str, int] = {}
 
@@ -46,6 +47,9 @@ class QualityJudge:
             return mark or not sure
         text = str(mark)[:200].lower()
         code = to_number(text)
+        self._measured |= code % 1 > 0
+        if self._measured and not sure:
+            return True
         if abs(code) >= _UA_NOT_GOOD or text.startswith(("bad", "uncertain")) or "(0x8" in text or "(0x4" in text:
             self._telling = True
             return False

@@ -1,6 +1,8 @@
 """JSON of any shape. A value's key is its path, with the ids of the list items and devices on the way."""
 
+import json
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from functools import lru_cache
 from math import isnan
 from typing import Any, NamedTuple
@@ -25,17 +27,19 @@ _WORDS = {
     "time": "time timestamp ts datetime",
     "date": "sourcetimestamp sourcetime t timestamps times timestampms timems tstamp epoch origin eventtime bt",
     "value": "value",
-    "brief": "v val body vb tagvalue presentvalue doublevalue floatvalue intvalue integervalue booleanvalue",
-    "quality": "quality q qc qualitycode statuscode good",
-    "status": "status valid",
-    "name": "tagname tag name tagpath resourcename displayname metric variable key n point pointname signal field "
-    "channel register tagid pointid itemid nodeid entityid id address",
-    "device": "device devicename deviceid deveui asset assetid machine machineid equipment station node group slaveid "
+    "brief": "v val reading data body vb tagvalue presentvalue doublevalue floatvalue intvalue "
+    "integervalue booleanvalue",
+    "quality": "quality q qualitycode statuscode good",
+    "status": "status qc valid",
+    "name": "tagname tag name label tagpath propertyalias resourcename displayname metric variable key n "
+    "point pointname signal field channel register tagid pointid itemid nodeid entityid id address",
+    "device": "device devicename deviceid deveui asset assetid machine machineid equipment node slaveid "
     "unitid sensor sensorid bn",
     "detail": "type datatype alias seq servertimestamp",
     "wrapper": "values fields metrics",
 }
 _ROLES = {word: (role, rank) for role, words in _WORDS.items() for rank, word in enumerate(words.split())}
+_NO_NAMES = ("u", "unit", "units", "uom", "description", "datatype", "valuetype")
 _SCALARS = frozenset((float, int, str, bool, type(None)))
 
 
@@ -97,6 +101,11 @@ def _is_label(key: str, value: Any) -> bool:
     return (type(value) is str and (numbered or isnan(to_number(value[:100])))) or (type(value) is int and numbered)
 
 
+def _may_name(key: str, text: Any) -> bool:
+    role = _role(key)
+    return type(text) is str and (not role or role[0] == "detail") and _is_label("", text) and not _date(text)
+
+
 def _is_time(key: str, node: dict[str, Any]) -> bool:
     """Whether a key that is spelled like a time's must hold one. TS may be a temperature switch."""
     return key[1:].islower() and node[key] is not None
@@ -106,6 +115,26 @@ def _date(value: Any) -> Stamp | None:
     """A time that cannot be a measurement."""
     stamp = stamp_of(value)
     return stamp if stamp and stamp.utc is not None else None
+
+
+def _unpacked(value: Any) -> Any:
+    """Some gateways send JSON as text within JSON."""
+    if type(value) is str and value[:1] in ("[", "{"):
+        with suppress(ValueError, RecursionError):
+            return json.loads(value)
+    return value
+
+
+def _is_about_one_value(key: str, node: dict[str, Any]) -> bool:
+    """Whether `key` holds the value that the other keys describe. Beside "i", "v" is a voltage."""
+    numbers = (other for other, content in node.items() if type(content) in (int, float) and other != key)
+    described = all(
+        (role := _role(other)) and (role[0] not in ("name", "device", "brief") or _is_label(other, node[other]))
+        for other in numbers
+    )
+    return described and (
+        key not in ("data", "reading") or (type(node[key]) is not dict and "name" in _roles(tuple(node)))
+    )
 
 
 class _Walk:
@@ -130,19 +159,24 @@ class _Walk:
             elif type(item) is list and len(item) in (2, 3) and (stamp := _date(item[0])):  # time, value, quality
                 quality = Quality("quality", item[2], sure=False) if len(item) == 3 else context.quality
                 self.take(item[1], inner._replace(stamp=stamp, quality=quality))
+            elif type(item) is list and len(item) == 2 and type(item[0]) is str and _is_label("", item[0]):
+                self.take(item[1], context.below(item[0]))
             else:
                 self.take(item, context.below(f"[{index}]" if len(items) > 1 else f"{LABEL}[0]"))
 
     def _object(self, node: dict[str, Any], context: _Context, index: int | None) -> None:
         """`index` is its place in a list, or -1 if it is alone there."""
         roles, rest = _roles(tuple(node)), dict(node)
+        if str in map(type, node.values()):
+            rest.update((key, _unpacked(text)) for key, text in node.items() if type(text) is str)
         stamp, column = self._own_time(rest, roles, not context.depth or index is not None)
         if not (stamp or column or context.depth) and any(_is_time(key, rest) for key in roles.get("time", ())):
             raise ValueError("its time is neither ISO 8601 nor a count of seconds or less")
         if stamp:
             context = context._replace(stamp=stamp)
             self.parcel.sent = self.parcel.sent if context.depth else stamp
-        value = self._value_key(rest, roles)
+        brief = (key for key in roles.get("brief", ()) if _is_about_one_value(key, rest))
+        value = roles["value"][0] if "value" in roles else next(brief, None)
         context = self._with_quality(rest, roles, context, value is not None)
         if index is not None or "name" in roles or "device" in roles or "tags" in rest:
             context = self._with_labels(rest, roles, context, value, index, timed=bool(stamp or column))
@@ -156,7 +190,9 @@ class _Walk:
             self.parcel.add(Group(rest, *context[1:4]))
             return
         for key, content in rest.items():
-            if type(content) in _SCALARS:
+            if len(key) >= 10 and key[:4].isdecimal() and (time := _date(key)):
+                self.take(content, context.below("")._replace(stamp=time))
+            elif type(content) in _SCALARS:
                 quality = Quality("quality", node[flags[key]], sure=False) if key in flags else context.quality
                 self.parcel.add(Group({joined(context.path, key): content}, context.stamp, quality, context.habit))
             elif column and type(content) is list and len(content) == len(column):
@@ -177,15 +213,11 @@ class _Walk:
                 if stamp := stamp_of(content) if sure else _date(content):
                     del rest[key]
                     return stamp, []
+                for day in ("date", "Date") if sure and type(content) is str else ():
+                    if day in rest and (stamp := _date(f"{rest[day]} {content}")):
+                        del rest[key]
+                        return stamp, []
         return None, []
-
-    def _value_key(self, rest: dict[str, Any], roles: dict[str, list[str]]) -> str | None:
-        """The key of the one value that the object is about, if it has one. Beside "i", "v" is a voltage."""
-        if "value" in roles:
-            return roles["value"][0]
-        if "brief" in roles and all(_role(key) or type(value) not in (int, float) for key, value in rest.items()):
-            return roles["brief"][0]
-        return None
 
     def _with_quality(
         self, rest: dict[str, Any], roles: dict[str, list[str]], context: _Context, one: bool
@@ -210,11 +242,14 @@ class _Walk:
     ) -> _Context:
         """Add the object's device and name to the path, or else its place in its list."""
         devices = [key for key in roles.get("device", ()) if _is_label(key, rest[key])]
-        names = [key for key in roles.get("name", ()) if _is_label(key, rest[key])][:1]
+        named = roles.get("name", ())  # beside a value, "Running" is a name too
+        names = [key for key in named if _is_label(key, rest[key]) or (value and type(rest[key]) is str)][:1]
         if type(fields := rest.get("fields")) is dict and type(rest.get("tags")) is dict:  # Telegraf's series
             tags = rest.pop("tags")
             labels = labels_of(self._topic, [*(("", rest[key]) for key in names), *sorted(tags.items())])
             return context.below(series_path(labels, fields))
+        if value is None and names and not context.depth:
+            self.parcel.name = next(iter(labels_of(self._topic, [("", rest[names[0]])])), None)
         if value is None and (index is None or (timed and names and type(rest[names[0]]) is int)):
             names = []  # as likely the id of the message or the row
         device = labels_of(self._topic, ((key, rest[key]) for key in devices))
@@ -224,9 +259,13 @@ class _Walk:
         elif value is not None and names:
             level = ".".join([*device, *(name or [str(rest[names[0]])])])
             context = context._replace(habit=Habit.LISTED)
+        elif value is not None:  # its name is under a key that we do not know, if anywhere
+            texts = [text for key, text in rest.items() if key.lower() not in _NO_NAMES and _may_name(key, text)]
+            context = context._replace(habit=Habit.LISTED) if device or texts else context
+            level = "".join(LABEL + text for text in [*device, *texts[:1]])
         else:
             level = ".".join(device + name)
-        if index is not None and index >= 0 and not (devices or names or timed):
+        if index is not None and index >= 0 and not (level or devices or names or timed):
             level = f"[{index}]"
         for key in (*devices, *names) if value is not None or index is not None else ():
             del rest[key]

@@ -58,6 +58,7 @@ class Parcel:
 
     def __init__(self, topic: str, sent: Stamp | None = None) -> None:
         self.topic, self.sent = topic, sent
+        self.name: str | None = None  # of the whole message, which may be its device's or just its own
         self.groups: list[Group] = []
         self._count = 0
 

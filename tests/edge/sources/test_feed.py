@@ -58,7 +58,7 @@ SHAPES = [
     ([{"device": "a", "tag": "t", "val": 1}, {"device": "b", "tag": "t", "val": 2}], {"a.t": 1, "b.t": 2}),
     ({"pumps": [{"name": "east", "rpm": 1}, {"name": "west", "rpm": 2}]}, {"pumps.east.rpm": 1, "pumps.west.rpm": 2}),
     ({"pumps": [{"rpm": 1}, {"rpm": 2}]}, {"pumps[0].rpm": 1, "pumps[1].rpm": 2}),
-    ({"node": "plc", "group": "g", "timestamp": MS, "values": {"a": 1}, "errors": {}}, {"plc.g.a": 1}),
+    ({"node": "plc", "group": "g", "timestamp": MS, "values": {"a": 1}, "errors": {}}, {"plc.a": 1}),
     ({"motor": {"time": 35.5, "rpm": 2}}, {"motor.time": 35.5, "motor.rpm": 2}),
     ({"tag": "flow", "value": 3, "type": 11}, {"flow": 3}),
     ({"flow": {"Value": {"Type": 11, "Body": 2}, "StatusCode": 0}}, {"flow": 2}),
@@ -71,6 +71,10 @@ SHAPES = [
     ('{"a": 1}'.encode("utf-16"), {"a": 1}),
     (b'\xef\xbb\xbf{"a": 1}\0', {"a": 1}),
     ('m,id=1 a=1i,b=t\nnonsense\nm,id=2 a=2.5,s="x y"', {"m.id=1.a": 1, "m.id=1.b": 1, "m.id=2.a": 2.5}),
+    ([{"name": "Running", "value": True}, {"kind": "flow", "unit": "l/s", "value": 2}], {"Running": 1, "flow": 2}),
+    ({"data": [{"name": "a", "data": "[4]"}, {"label": "b", "reading": 5}]}, {"data.a[0]": 4, "data.b": 5}),
+    ({"payload": '{"a": 1}', "v": 2, "n": 1450}, {"payload.a": 1, "v": 2, "n": 1450}),
+    ([["a", 1], ["b", 2]], {"a": 1, "b": 2}),
     ("2,5", {"gw": 2.5}),
 ]
 
@@ -87,6 +91,8 @@ def test_json_of_any_shape_has_one_name_for_each_value(payload, wanted):
     [
         [{"ts": MS + 1000 * i, "id": 500 + i, "values": {"a": i, "b": -i}} for i in (2, 0, 1)],
         {"a": [[MS + 1000 * i, i] for i in range(3)], "b": [{"t": T0 + i, "v": -i} for i in range(3)]},
+        {f"2026-03-16T08:00:0{i}Z": {"a": i, "b": -i} for i in range(3)},
+        [{"date": "2026-03-16", "time": f"08:00:0{i}", "a": i, "b": -i} for i in range(3)],
         {"timestamps": [T0, T0 + 1, T0 + 2], "a": [0, 1, 2], "b": [0, -1, -2]},
         {
             "values": [
@@ -140,6 +146,20 @@ def test_a_twin_never_feeds_a_tag_not_even_when_the_first_is_silent(first, secon
     assert capsys.readouterr().err.count("could be flow") == 1 and "[source.tags]" in player.feed.problem
 
 
+def test_twins_that_share_a_topic_are_told_and_can_be_named():
+    messages = [(i + d / 9, "p", {"id": f"pump{d}", "flow": 10 * d + i}) for i in range(5) for d in (1, 2)]
+    player = Player("p", ["flow"]).play(messages)
+    assert player.rows[-4:] == [[11], [12], [13], [14]] and "pump1 and pump2 take turns" in player.feed.problem
+    player = Player("p", ["a", "b"], tags={"a": "pump1/flow", "b": "pump2/flow"}).play(messages).hang_up()
+    assert player.rows == [[10 + i, 20 + i] for i in range(5)] and not player.feed.problem
+
+
+def test_a_device_that_starts_later_is_discovered_too():
+    messages = [(i, "p/a", {"x": i}) for i in range(30)] + [(i + 0.1, "p/b", {"x": i}) for i in range(20, 30)]
+    player = Player("p/+").play(messages).hang_up()
+    assert player.feed.tags == ["a.x", "b.x"] and player.rows[-8:] == [[i, i] for i in range(22, 30)]
+
+
 def test_a_retained_message_of_a_dead_topic_does_not_take_a_tag():
     player = Player("p/#", ["flow"]).send(0, "p/old/flow", "9", retain=True).send(1, "p/new/flow", "1")
     assert player.rows == [[1]]
@@ -177,7 +197,7 @@ def test_a_quality_beside_values_counts_once_it_is_known_to_be_one():
         return Player("p", ["a", "b"]).play((i, "p", payload) for i, payload in enumerate(payloads)).rows
 
     assert rows(*({"a": 1, "b": 2, "a_quality": q} for q in (192, 0))) == [[1, 2], [None, 2]]
-    assert rows(*({"a": 1, "b": 2, "quality": q} for q in (97.5, 0, 3))) == [[1, 2]] * 3
+    assert rows(*({"a": 1, "b": 2, "quality": q} for q in (97.5, 192, 0))) == [[1, 2]] * 3
     assert rows('m a=1,b=2,Quality="OK (0x0)"', 'm a=1,b=2,Quality="StatusBad (0x80000000)"') == [[1, 2], [None] * 2]
 
 

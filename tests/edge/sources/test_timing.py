@@ -203,6 +203,17 @@ def test_no_sample_mixes_two_scans_however_the_clocks_drift(pace):
     assert len(rows) == pytest.approx(200 * (pace if pace < 0.75 else 1), abs=2)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_devices_that_keep_their_own_time_give_each_reading_to_one_sample(seed):
+    chance, tags = random.Random(seed), list("abcdef")
+    phases = {tag: chance.random() for tag in tags}
+    messages = [(i + phases[tag] + chance.random() / 30, f"p/{tag}", f"{i}") for i in range(60) for tag in tags]
+    player = finished(messages, tags)
+    for values in player.by_tag().values():
+        assert values[3:-1] == list(range(int(values[3]), int(values[3]) + len(values) - 4))
+    assert all(0.9 < later - earlier < 1.1 for earlier, later in pairwise(player.steps[3:]))
+
+
 @settings(derandomize=True, database=None, deadline=None, max_examples=40)
 @given(st.integers(0, 10**6))
 def test_lost_late_and_repeated_messages_never_put_a_value_at_a_wrong_time(seed):

@@ -69,7 +69,7 @@ def test_a_device_s_death_costs_only_its_own_tags():
     player.play([message(0, "DBIRTH", 1, {"a": 1}, "n/x"), message(0, "DBIRTH", 2, {"a": 2}, "n/y")])
     player.send(*message(1.6, "DDEATH", 3, sender="n/y")).until(3.9)
     assert player.rows == [[1, 2], [1, 2], [1, None], [1, None]]
-    assert "g/n/y is offline" in player.samples[-1].flaws[1].detail
+    assert "g/n/y is offline" in player.samples[-1].flaws[1].detail and "g/n/y is offline" in player.feed.problem
 
 
 def test_a_lost_message_ends_what_was_held_and_a_rebirth_is_asked_for():
