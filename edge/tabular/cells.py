@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 from math import isfinite, nan
 
 from edge.errors import InputError
@@ -53,6 +54,7 @@ UNIT = re.compile(
 )
 _NUMBER = re.compile(r"([-+(]?) ?([\d.,][\d.,' ]*?)([eE][-+]?\d+)?([-)]?) ?([^\d\s.,'].*)?", re.ASCII)
 _WITH_STATUS = re.compile(r"([-+]?[\d.,][^{(\[]*?) *[{(\[]([^\d{}()\[\]]*)[})\]](?: @ \w+)?")
+_PLAINLY = {".": str.maketrans("", "", ",' "), ",": str.maketrans(",", ".", ".' ")}
 _FORMS = {
     mark: re.compile(
         rf"(?:\d+|[1-9]\d{{0,2}}(?:(?:[{group}]\d\d)*[{group}]\d{{3}})+|[1-9]\d{{0,2}}(?:[ ']\d{{3}})+)(?:[{mark}]\d*)?"
@@ -80,6 +82,7 @@ def is_unit(text: str) -> bool:
     return bool(UNIT.fullmatch(text)) or is_known_unit(text)
 
 
+@lru_cache(maxsize=1)  # a cell is asked for its value, and then for its unit
 def _match_number(text: str) -> re.Match[str] | None:
     """The parts of a number. A status may follow it, as in 61.2 {ok}; with a bad one it is no number."""
     text = plain(text)
@@ -107,8 +110,10 @@ def readings(text: str) -> dict[str, float]:
     if (before == "(") != (after == ")") or (unit and not is_unit(unit)):
         return {}
     sign = "-" if before == "-" or after else ""
+    if digits.isdigit():
+        return dict.fromkeys(_FORMS, float(sign + digits + exponent))
     return {
-        mark: float(sign + re.sub(rf"[^\d{mark}]", "", digits).replace(mark, ".") + exponent)
+        mark: float(sign + digits.translate(_PLAINLY[mark]) + exponent)
         for mark, form in _FORMS.items()
         if form.fullmatch(digits) and not (exponent and re.search(rf"[^\d{mark}]", digits))
     }

@@ -113,9 +113,14 @@ class KeySearch:
     def _may_number(self, column: int) -> bool:
         """Whether a column of numbers is worth trying."""
         name = self._names[column]
-        if not _NAMES_A_SOURCE.fullmatch(key_of(name)) and (len(self._among) > _FEW_COLUMNS or is_calendar_name(name)):
+        named = _NAMES_A_SOURCE.fullmatch(key_of(name))
+        if not named and (len(self._among) > _FEW_COLUMNS or is_calendar_name(name)):
             return False
         start = read_numbers(self._sheet.columns[column][:2000], self._decimal)
+        if self._rising and not named:  # then only sensors that are polled in turn can be told
+            turn = len(np.unique(start.values))
+            if not 1 < turn < len(start.values) or (start.values[turn:] == start.values[:-turn]).mean() < 0.9:
+                return False
         return is_whole(start.values) and not start.states and not is_time_name(name)
 
     def _for_shared_times(self, keys: list[int], free: Sequence[int]) -> list[int]:
@@ -146,6 +151,9 @@ class KeySearch:
         sensor = worded and bool(_NAMES_A_SENSOR.fullmatch(name))
         if 3 * len(words) > len(micros) or (len(words) == 1 and (keys or not sensor)):
             return False
+        stays = 2 * np.count_nonzero(np.diff(codes)) < len(codes) - np.bincount(codes).max()
+        if stays and self._rising and not sensor and not keys:
+            return False  # the quick way to what `turns` would say
         groups = tag_names(sheet, keys)[1]
         owners, parts = np.unique(groups * len(words) + codes, return_inverse=True)
         more = len(owners) - groups.max() - 1

@@ -105,9 +105,12 @@ def _read_odd(
     texts: list[str], counts: list[int], bare: NDArray[np.float64], decimal: str, unit: ColumnUnit, numbers: Numbers
 ) -> list[float]:
     """The value of each of `texts`, which stand beside the plain numbers `bare`. They are counted in `numbers`."""
-    values = [to_number(text, decimal) for text in texts]
+    values, units = [], {}
+    for i, text in enumerate(texts):
+        values.append(to_number(text, decimal))
+        if not isnan(values[i]) and not is_state(text):
+            units[i] = unit_of(text)
     bare = bare[np.isfinite(bare)]
-    units = {i: unit_of(text) for i, text in enumerate(texts) if not isnan(values[i]) and not is_state(text)}
     analog = any(values[i] not in STATE_VALUES for i in units) or not np.isin(bare, list(STATE_VALUES)).all()
     numbers.units = set(units.values()) - {""}
     thousands = means_thousands(numbers.units | ({""} if len(bare) or "" in units.values() else set()), unit.stated)
