@@ -72,7 +72,8 @@ def sniff(head: Sequence[str]) -> Layout:
     for separator in _SEPARATORS + WHITESPACE:
         if found and (separator == WHITESPACE or found[-1].merit >= (True, 3)):
             break
-        if separator == "\t" or any(separator in line for line in head):  # a single column has no separator
+        # A single column has no separator, and is tried with a tab unless the last line is surely several cells.
+        if any(separator in line for line in head) or (separator == "\t" and len(re.findall("[;|,]", head[-1])) < 4):
             rows: list[Row] = []
             try:
                 rows.extend(split_rows(head, separator))
@@ -164,7 +165,7 @@ def _body(rows: Sequence[Row]) -> list[list[str]]:
             runs[-1].append(cells)
             if len(runs[-1]) == 25:
                 break
-        elif sum(_kind(cell) == _TEXT for cell in cells) > 1:
+        elif len(cells) > 1 and sum(_kind(cell) == _TEXT for cell in cells) > 1:
             runs.append([])
     # A preamble's lines begin with a word. So may those of a long table, but they have a time.
     timed = [
