@@ -185,7 +185,7 @@ class Grid:
 
     def _holds_at(self, at: float) -> bool:
         heard = at - self._latest < self._silence
-        return at > -inf and any(
+        return at + self._period > at and any(  # with no period or no time, there is no next sample
             tag.hold and (heard or tag.on_change) and at - tag.at <= tag.hold and type(tag.reading) is float
             for tag in self._held
         )

@@ -3,6 +3,8 @@
 import csv
 import gzip
 import json
+import re
+import tomllib
 import subprocess
 import sys
 import time
@@ -13,13 +15,15 @@ from types import SimpleNamespace
 import pytest
 
 from edge.commands.cli import main
-from edge.sources.inbox import Sample
+from edge.config import Config
+from edge.sources import open_live_source
+from edge.sources.inbox import Inbox, Sample
 from edge.sources.tee import Logger
 from export import pack
 from firmware_sim.plc import agent_config
 from host import train
 from host.reading import read_table
-from tests.edge.agent.rig import FAULTY, Running, edge_agent, environment, faulty, quiet, write_pack
+from tests.edge.agent.rig import FAULTY, ROOT, Running, edge_agent, environment, faulty, quiet, write_pack
 from tests.edge.net.broker import Broker, Subscriber, free_port, needs_mosquitto, wait_until
 from tests.edge.sources import playing
 from tests.plants import write_csv
@@ -41,7 +45,7 @@ def started(folder, module, *arguments):
 def test_from_a_bare_plc_to_an_alarm_with_one_config(tmp_path, monkeypatch):
     port, history = free_port(), quiet(1500)
     config = agent_config(history, "127.0.0.1", port, 0.005)
-    (tmp_path / "plc.toml").write_text(config)
+    (tmp_path / "plc.toml").write_text(config.replace("[source]", "[source]\ntimeout = 60"))
     write_csv(history, tmp_path / "normal.csv")
     write_csv(faulty(), tmp_path / "fault.csv")
     monkeypatch.chdir(tmp_path)
@@ -118,6 +122,16 @@ def test_a_mistake_gets_one_line(tmp_path, monkeypatch, capsys, arguments, wante
     assert main(["record", *arguments]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert wanted in line and [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+def test_the_guide_s_examples_are_valid():
+    page = (ROOT / "docs" / "guides" / "connect.md").read_text(encoding="utf-8")
+    for block in re.findall(r"(?s)```toml\n(.*?)```", page):
+        config = Config.parse(tomllib.loads(block))
+        config.source.url = config.source.url or ("mqtt://plc/#" if config.source.hold else "modbus://plc")
+        assert open_live_source(config, list(config.source.tags), 1.0, Inbox()).tags  # never started
+    flow = json.loads(re.findall(r"(?s)```json\n(.*?)```", page)[0])
+    assert {wire for node in flow for wires in node.get("wires", []) for wire in wires} < {node["id"] for node in flow}
 
 
 def test_a_row_s_time_is_in_utc_whatever_the_sender_s_clock_is():

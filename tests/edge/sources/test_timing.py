@@ -227,6 +227,25 @@ def test_lost_late_and_repeated_messages_never_put_a_value_at_a_wrong_time(seed)
         assert all(0 <= sample.time.timestamp() - T0 - value <= 1 for value in row if value is not None)
 
 
+@settings(derandomize=True, database=None, deadline=None, max_examples=60)
+@given(st.integers(0, 10**6))
+def test_whatever_the_senders_clocks_do_time_goes_forward_and_the_watch_resumes(seed):
+    chance = random.Random(seed)
+    period, hold = chance.choice([0.0, 1.0, 1.0]), chance.choice([{}, {"b": inf}, {"*": 4}])
+    player, errors = Player("p/+", AB, period, hold=hold), [0, 0]
+    groups = chance.choice([[AB], [["a"], ["b"]]]) if period else [AB]
+    for i in range(70):
+        for d, tags in enumerate(groups):
+            if i < 40 and chance.random() < 0.1:
+                errors[d] = chance.choice([0, -15, 25, -3600, 3600, -T0, 10**7, 10**10])
+            if i < 40 and chance.random() < 0.02:
+                player.hang_up()
+            timed = {} if i < 40 and chance.random() < 0.05 else {"ts": T0 + i + errors[d]}
+            player.send(i + d / 10, f"p/d{d}", timed | dict.fromkeys(tags, i))
+    assert player.hang_up().steps == sorted(player.steps)
+    assert all(None not in row and row[0] > 45 and row[1] > 45 for row in player.rows[-5:])
+
+
 def test_a_replay_s_time_is_steady_when_the_clocks_go_back(tmp_path):
     clocks = ["02:30", "02:40", "02:50", "02:00", "02:10", "02:30"]
     (tmp_path / "a.csv").write_text("time,a\n" + "".join(f"2026-10-25 {clock}:00,1.5\n" for clock in clocks))
