@@ -4,10 +4,10 @@ import csv
 import gzip
 import json
 import re
-import tomllib
 import subprocess
 import sys
 import time
+import tomllib
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
