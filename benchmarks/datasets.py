@@ -71,7 +71,7 @@ class Figures:
 
 def _read(path: Path, label: str | None, *ignore: str) -> Table:
     if not path.is_file():
-        raise InputError(f"{path} is missing. docs/papers.md says how the data folder is laid out.")
+        raise InputError(f"{path} is missing. docs/method/papers.md has the data folder's layout.")
     return read_table([path], ReadOptions(label=label, ignore=ignore))
 
 
@@ -162,6 +162,7 @@ SETS: dict[str, Callable[[Path], list[Case]]] = {
     "batadal": _batadal,
     "batadal-dev": partial(_batadal, test="dataset04"),
     "3w": _wells,
+    "well": lambda folder: sorted(_wells(folder), key=lambda case: len(case.train))[-1:],
     "msl": _msl,
     "skab-supervised": _skab_supervised,
     "skab-supervised-swapped": partial(_skab_supervised, first=1),
@@ -176,7 +177,7 @@ def load_cases(name: str, folder: Path) -> tuple[Case, ...]:
     if name not in SETS:
         raise InputError(f"there is no data set {name!r}. {suggest(name, SETS)}")
     if not (cases := SETS[name](folder)):
-        raise InputError(f"{folder} has no files of {name}. docs/papers.md says how the data folder is laid out.")
+        raise InputError(f"{folder} has no files of {name}. docs/method/papers.md has the data folder's layout.")
     return tuple(cases)
 
 
@@ -195,7 +196,10 @@ def pool(results: Sequence[Result]) -> Figures:
     fault, normal = labels == FAULT, labels == NORMAL
     detection, far = float(alarm[fault].mean()), float(alarm[normal].mean())
     lateness: list[float] = []
+    false_alarms = 0
     for result in results:
+        spans = (_labels(result.case.test)[start:stop] for start, stop in runs_of(result.alarm, result.case.files))
+        false_alarms += sum(NORMAL in span and FAULT not in span for span in spans)
         events = runs_of(_labels(result.case.test) == FAULT, result.case.files)
         for (start, stop), delay in zip(events, event_delays(result.alarm, events), strict=True):
             lateness.append(1.0 if delay is None else delay / (stop - start))
@@ -205,7 +209,7 @@ def pool(results: Sequence[Result]) -> Figures:
         detection=detection,
         far=far,
         s=(1 - _mean(lateness) + (detection + 1 - far) / 2) / 2,
-        false_alarms=sum(one.false_alarms for one in each),
+        false_alarms=false_alarms,
         events=sum(one.events for one in each),
         events_found=sum(one.events_found for one in each),
         auc_roc=_mean(one.auc_roc for one in each),

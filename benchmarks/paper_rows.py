@@ -10,7 +10,6 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.datasets import Result, load_cases, pool, score_case, scorer_of
-from benchmarks.neural_variants import VARIANTS
 from edge.errors import InputError
 from edge.pack import encode_pack
 from export.build import build_pack
@@ -21,7 +20,7 @@ from host.model import Model
 from host.run import Run, model_of
 from host.training import train
 
-SETS = ("skab", "tep", "batadal", "msl")
+SETS = ("skab", "tep", "batadal", "msl", "well")
 OFFSET_SIGMAS = 10_000
 _OFFSET_TAGS = 8
 Record = dict[str, Any]  # JSON
@@ -34,7 +33,7 @@ class Row:
     label: str
     detector: str
     settings: Mapping[str, Any] = field(default_factory=dict)
-    sets: Sequence[str] = SETS
+    sets: Sequence[str] = SETS[:-1]
     preset: bool = False
 
     @property
@@ -51,30 +50,72 @@ def _variants(detector: str, sets: Sequence[str], variants: Mapping[str, Mapping
     return [Row(f"{detector}, {label}", detector, settings, sets) for label, settings in variants.items()]
 
 
+def _preset(detector: str, sets: Sequence[str], **settings: Any) -> Row:
+    return Row(f"{detector}, preset", detector, settings, sets, preset=True)
+
+
 def all_rows() -> list[Row]:
-    """Every detector at its defaults, each followed by its ablations."""
-    neural_sets = {"masked-mlp": SETS, "baae": ("tep", "batadal"), "ensemble": ("tep",)}
+    """Every detector at its defaults, each followed by its paper's preset and its ablations."""
+    both = ("tep", "batadal")
     ablations = [
-        *(Row(label, detector, settings, neural_sets[detector]) for label, detector, settings in VARIANTS),
-        Row("is-bls, paper's settings", "is-bls", sets=("skab", "batadal"), preset=True),
+        _preset("masked-mlp", ("well",)),
+        _preset("baae", ("msl",)),
+        _preset("cpatch-bls", ("msl",)),
+        _preset("ensemble", both),
+        _preset("is-bls", ("skab",)),
+        *_variants(
+            "masked-mlp",
+            both,
+            {
+                "no linear path": {"skip": 0},
+                "groups": {"grouped": True},
+                "no mask": {"mask_rate": 0.0},
+                "no filter": {"filter_taps": 1},
+                "per-tag limits": {"limit": "per-tag"},
+            },
+        ),
+        *_variants(
+            "baae",
+            both,
+            {
+                "no whitening": {"whiten": False},
+                "no pre-training": {"pretraining": False},
+                "no boosting": {"encoders": 1},
+                "no adversary": {"adversary": False},
+                "encoder alone": {"encoder_alone": True},
+            },
+        ),
+        *_variants(
+            "cpatch-bls",
+            both,
+            {
+                "no whitening": {"whiten": False},
+                "no forecast": {"forecast": False},
+                **{variant: {"variant": variant} for variant in ("plain", "skp", "dual")},
+                **{score: {"score": score} for score in ("combined", "divergence")},
+            },
+        ),
+        *_variants(
+            "ensemble",
+            both,
+            {
+                "99% limit": {"confidence": 0.99},
+                "3 layers": {"layers": 3},
+                **{
+                    strategy: {"strategy": strategy}
+                    for strategy in ("voting", "averaging", "weighted-voting", "weighted-averaging", "bayesian")
+                },
+            },
+        ),
         *_variants(
             "is-bls",
-            ("skab", "batadal"),
+            ("skab",),
             {
+                "sign as the limit": {"confidence": 0},
                 "any labels": {"labels": "any"},
                 "window of 2": {"window": 2},
                 "no fuzzy membership": {"iterations": 1},
                 "300 nodes": {"feature_groups": 10},
-            },
-        ),
-        *_variants("is-bls", ("batadal",), {"no balancing": {"balance": False}, "no guard": {"guard": False}}),
-        Row("cpatch-bls, paper's settings", "cpatch-bls", sets=("skab", "msl"), preset=True),
-        *_variants(
-            "cpatch-bls",
-            ("skab", "batadal", "msl"),
-            {
-                **{variant: {"variant": variant} for variant in ("plain", "skp", "dual")},
-                **{f"{score} alone": {"score": score} for score in ("residual", "divergence")},
             },
         ),
     ]
@@ -91,8 +132,8 @@ def train_on_cpu_clock(table: Table, config: Config) -> Run:
 def measure_row(row: Row, name: str, folder: Path) -> Record:
     """Train `row` on each case of the set called `name`. A light detector at its defaults is also packed in int8."""
     kind, config, start = detector_class(row.detector), row.config(), process_time()
-    if kind.supervised and name == "msl":
-        return {"left_out": "MSL has no labelled training rows."}
+    if kind.supervised and name in ("msl", "well"):
+        return {"left_out": "the set has no labelled training rows."}
     packing = kind.deployable and not row.ablation
     results, packed, sizes, seconds = [], [], [], 0.0
     record: Record = {}

@@ -44,6 +44,7 @@ _COLUMNS: dict[str, list[tuple[str, Cell]]] = {
         *((f"Fault {number}", _tep_fault(number)) for number in _HARD_TEP_FAULTS),
     ],
     "batadal": [("S", _figure("s", ".3f")), _F1, _FAR, ("False alarms", _figure("false_alarms", "d")), _PR],
+    "well": [_F1, _FAR, _ROC, _PR],
     "msl": [_F1, _FAR, _ROC, _PR, ("PA-F1", _figure("pa_f1", ".3f"))],
 }
 
@@ -112,7 +113,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(argv: Sequence[str] | None) -> None:
     parser = Parser("python -m benchmarks.papers", "Measure the papers' detectors. Prints Markdown tables.")
-    parser.add_argument("data", type=Path, metavar="DATA", help="the data folder; see docs/papers.md")
+    parser.add_argument("data", type=Path, metavar="DATA", help="the data folder; see docs/method/papers.md")
     parser.add_argument("--rows", nargs="+", default=["*"], metavar="PATTERN", help="such as pca or 'baae*'")
     parser.add_argument("--sets", nargs="+", default=SETS, choices=SETS)
     parser.add_argument("--every-set", action="store_true", help="run each ablation on all sets, not just its own")

@@ -56,6 +56,7 @@ class Fitted:
     held_out: Floats | None = None  # if `holdout` is 0: a cross-validated score for each row of `values`, or NaN
     facts: Mapping[str, Any] | None = None  # JSON for the run and the report
     tests: int = 0  # if above 0, the score is the highest of so many standard scores; see host.threshold.calibration
+    held_out_expected: Floats | None = None  # with `held_out`, (rows, tags), scaled: what the same models expected
 
 
 S = TypeVar("S", bound=Settings)

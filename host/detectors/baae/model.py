@@ -1,6 +1,6 @@
 """The boosted encoders and the two decoders (section 4.3), in torch and as nodes of a network."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from itertools import pairwise
 
@@ -66,10 +66,15 @@ class Autoencoders(nn.Module):
             errors = errors + (1 - alpha) * (rows - self.shallow(self.encode(first))).square()
         return errors
 
-    def trained_in_turn(self, count: int, decoder: Stack) -> Iterator[nn.Parameter]:
-        """What one loss moves while encoder number `count` has its turn."""
-        yield from self.encoders[count - 1].parameters()
-        yield from decoder.parameters()
+    def opposed(self, code: Tensor) -> Tensor:
+        """The shallow decoder, with the gradient of its own weights reversed: it climbs what the rest descend."""
+        layer = self.shallow.layers[0]
+        return nn.functional.linear(code, *(2 * part.detach() - part for part in (layer.weight, layer.bias)))
+
+    def take_turn(self, count: int) -> None:
+        """Of the encoders, only number `count` learns from now on."""
+        for number, encoder in enumerate(self.encoders, start=1):
+            encoder.requires_grad_(number == count)
 
     @torch.no_grad()
     def start_from(self, stack: Sequence[Rbm], rows: Tensor) -> None:

@@ -8,7 +8,7 @@ from host.detectors.parts.descent import DescentSettings
 
 
 class BaaeSettings(DescentSettings):
-    """See docs/detectors/baae.md."""
+    """See docs/method/detectors/baae.md."""
 
     window: int | None = Field(None, ge=1, le=256)
     layers: tuple[Annotated[int, Field(ge=1, le=4096)], ...] | None = Field(None, min_length=1, max_length=8)
@@ -20,5 +20,6 @@ class BaaeSettings(DescentSettings):
     adversary: bool = True
     decay: float = Field(0.95, gt=0, le=1)  # λ
     alpha: float = Field(0.5, ge=0, le=1)
+    whiten: bool = True
     half_life: float = Field(4.0, ge=0, le=10_000)
     encoder_alone: bool = False

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import mse_loss
 
 from host.detectors.baae.dbn import pretrain
 from host.detectors.baae.model import Autoencoders
 from host.detectors.baae.settings import BaaeSettings
 from host.detectors.base import Progress
-from host.detectors.parts.descent import Descent, Windows
+from host.detectors.parts.descent import CHECK_WINDOWS, Descent, Windows
 
 _PRETRAINING_EPOCHS = 5
-_CHECK_WINDOWS = 2000
 
 
 def sampling_chances(errors: NDArray[np.floating], weight: float) -> NDArray[np.float64]:
@@ -33,17 +33,17 @@ def fusion_shares(errors: list[float]) -> Tensor:
     return shares
 
 
-def merged_losses(
-    model: Autoencoders, clean: Tensor, noisy: Tensor, count: int, weight: float
-) -> tuple[Tensor, Tensor]:
-    """Eqs. 14 and 15 with the first `count` encoders, where `weight` is λⁿ."""
+def merged_loss(model: Autoencoders, clean: Tensor, noisy: Tensor, count: int, weight: float) -> Tensor:
+    """One loss whose gradients are those of Eqs. 14 and 15, with the first `count` encoders, where `weight` is λⁿ.
+
+    Both autoencoders hold the encoders, and the two sides of the contest would cancel there. They side with AE1.
+    """
     code = model.encode(noisy, count)
     first = model.deep(code)
-    deep, shallow = (clean - first).square().mean(), (clean - model.shallow(code)).square().mean()
-    if weight == 1:
-        return deep, shallow
-    contest = (clean - model.shallow(model.encode(first, count))).square().mean()
-    return weight * deep + (1 - weight) * contest, weight * shallow - (1 - weight) * contest
+    loss: Tensor = weight * (mse_loss(first, clean) + mse_loss(model.shallow(code), clean))
+    if weight < 1:
+        loss = loss + (1 - weight) * mse_loss(model.opposed(model.encode(first, count)), clean)
+    return loss
 
 
 class Trainer:
@@ -59,7 +59,7 @@ class Trainer:
     ) -> None:
         self._model, self._settings, self._windows = model, settings, windows
         self._rng, self._generator = rng, generator
-        self._descent = Descent(model, settings, len(windows), effort=1.5 / settings.encoders)
+        self._descent = Descent(model, settings, len(windows), effort=0.5 / settings.encoders)
 
     def run(self, validation: Windows, alpha: float, progress: Progress) -> dict[str, int]:
         """Train. The adversarial term has no bound, so the epoch that is kept has the lowest validation score."""
@@ -67,17 +67,17 @@ class Trainer:
         if settings.pretraining:
             batches = self._pretraining_batches
             stack = pretrain(model.sizes, batches, settings.gibbs_steps, settings.pretraining_rate, self._generator)
-            sample = self._windows.spread(_CHECK_WINDOWS)
+            sample = self._windows.spread(CHECK_WINDOWS)
             model.start_from(stack, sample.take(np.arange(len(sample))).flatten(1))
 
         def validate() -> float:
-            check = validation.spread(_CHECK_WINDOWS)
+            check = validation.spread(CHECK_WINDOWS)
             return float(check.map(lambda windows: model.squared_errors(windows.flatten(1), alpha).mean(1)).mean())
 
         return self._descent.run(self._epoch, validate, progress)
 
     def _pretraining_batches(self) -> Iterator[Tensor]:
-        for _ in range(_PRETRAINING_EPOCHS * (1 if self._settings.epochs else self._settings.encoders)):
+        for _ in range(_PRETRAINING_EPOCHS):
             for batch in self._descent.batches(self._windows, self._rng):
                 yield batch.flatten(1)
 
@@ -87,13 +87,15 @@ class Trainer:
         pool = replace(self._windows, ends=self._rng.permutation(self._windows.ends)[: descent.steps * descent.batch])
         batches, mean_errors = descent.batches(pool, self._rng), []
         for count in range(1, settings.encoders + 1):
+            self._model.take_turn(count)
             for batch in batches:
                 self._step(batch.flatten(1), count, weight)
             errors = pool.map(partial(self._errors, count))
             mean_errors.append(float(errors.mean()))
             if not np.isfinite(errors).all():
                 return  # diverged, which validation will see
-            chances = sampling_chances(errors, settings.decay ** (count + 1))
+            # i counts turns since training began, so that the draw shifts from easy windows to hard ones.
+            chances = sampling_chances(errors, settings.decay ** ((epoch - 1) * settings.encoders + count + 1))
             batches = map(pool.take, self._rng.choice(len(pool), (descent.steps, descent.batch), p=chances))
         self._model.shares = fusion_shares(mean_errors)
 
@@ -103,9 +105,5 @@ class Trainer:
         return errors
 
     def _step(self, clean: Tensor, count: int, weight: float) -> None:
-        model = self._model
         noisy = clean + self._settings.noise * torch.randn(clean.shape, generator=self._generator)  # Eq. 10
-        deep, shallow = merged_losses(model, clean, noisy, count, weight)
-        torch.autograd.backward(deep, inputs=list(model.trained_in_turn(count, model.deep)), retain_graph=True)
-        torch.autograd.backward(shallow, inputs=list(model.trained_in_turn(count, model.shallow)))
-        self._descent.step()
+        self._descent.step(merged_loss(self._model, clean, noisy, count, weight))

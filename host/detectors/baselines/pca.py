@@ -1,34 +1,44 @@
 """A yardstick: principal components, watched by Hotelling's T² and the residual Q."""
 
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
 import numpy as np
 from pydantic import Field
 
 from host.data.history import History
-from host.detectors.base import Detector, Fitted, Progress
+from host.detectors.base import Fitted, Job, Progress
+from host.detectors.parts.crossfit import CrossValidated, FoldSettings, Plan
 from host.detectors.parts.graph import Graph
-from host.detectors.parts.lowering import rate_of, single_member
+from host.detectors.parts.lowering import memory_of, rate_of, single_member
 from host.detectors.parts.regression import Moments
-from host.settings import Settings
 
 
-class PcaSettings(Settings):
+class PcaSettings(FoldSettings):
     variance: float = Field(0.9, gt=0, le=1)
     half_life: float = Field(0.0, ge=0)
 
 
-class Pca(Detector[PcaSettings]):
+class Pca(CrossValidated[PcaSettings, None]):
     """The score is the log of the larger of T² and Q, each divided by its own 99th percentile."""
 
     name = "pca"
     settings_type = PcaSettings
 
-    def rows_needed(self, tags: int) -> int:
-        return 30
-
     def stretch_needed(self, tags: int) -> int:
         return 1
 
-    def learn(self, history: History, progress: Progress) -> Fitted:
+    def plan(self, history: History) -> Plan[None]:
+        return Plan(None, 1)
+
+    def train(self, size: None, history: History) -> Sequence[Job]:
+        return [partial(self._learn, history)]
+
+    def build(self, size: None, history: History, learned: Sequence[Fitted], errors: Sequence[Any]) -> Fitted:
+        return learned[0]
+
+    def _learn(self, history: History, progress: Progress) -> Fitted:
         moments = Moments.of(chunk[:, 0] for chunk in history.window_chunks(1))
         variances, axes = np.linalg.eigh(moments.covariance + np.diag(history.floor**2))
         variances, axes = variances[::-1], axes[:, ::-1]
@@ -43,13 +53,13 @@ class Pca(Detector[PcaSettings]):
 
         graph = Graph(1, len(history.tags))
         code = graph.input.dense(axes, -moments.mean @ axes)
-        expected = code.dense(axes.T, moments.mean)
-        residual, weights = graph.input - expected, 1 / (variances * t2_limit)
+        residual, weights = graph.input - code.dense(axes.T, moments.mean), 1 / (variances * t2_limit)
         q, t2 = residual.square().sum(axis=1) * (1 / q_limit), (code.square() * weights).sum(axis=1)
         score = (q.maximum(t2) + 1e-3).log()
         # Reconstruction-based contributions (Alcala and Qin, 2009): how much of Q + T² goes if one tag is corrected.
         pull = residual * (1 / q_limit) + code.dense((axes * weights).T)
-        blame = pull.square() * (1 / ((1 - (axes**2).sum(axis=1)) / q_limit + axes**2 @ weights))
+        correction = pull * (1 / ((1 - (axes**2).sum(axis=1)) / q_limit + axes**2 @ weights))
+        expected, blame = graph.input - correction, (pull * correction).relu()
         half_life = self.settings.half_life
         pipeline = single_member(history.tags, expected, score, blame, rate_of(half_life), rest=-1.0)
-        return Fitted(pipeline, (f"{kept} of {len(history.tags)} components",), max(1, round(2 * half_life)))
+        return Fitted(pipeline, (f"{kept} of {len(history.tags)} components",), memory_of(half_life))

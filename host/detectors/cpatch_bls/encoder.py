@@ -14,6 +14,7 @@ from host.detectors.parts.regression import Matrix
 
 Rows = TypeVar("Rows", Floats, Value)
 PATCH_LIMIT = 100.0  # in standard deviations: every node has long saturated, and float32 sums are still accurate
+SKIP_LIMIT = 4.0  # in standard deviations: no forecast follows a gross fault further
 _LASSO_STEPS = 50
 
 
@@ -88,6 +89,7 @@ class Encoder:
     features: tuple[Floats, ...]
     kernel: tuple[tuple[float, float], ...]  # wₖ and bₖ
     enhancements: tuple[Floats, ...]
+    skip: int = 0  # of a patch's last samples join A as they are, since tanh nodes follow a slow tag only roughly
 
     @classmethod
     def draw(cls, rng: np.random.Generator, length: int, shape: Shape, kernel_terms: int, shrink: float) -> "Encoder":
@@ -120,7 +122,7 @@ class Encoder:
     @property
     def width(self) -> int:
         """The number of columns of A."""
-        return len(self.enhancements[0]) - 1 + sum(layer.shape[1] for layer in self.enhancements)
+        return len(self.enhancements[0]) - 1 + sum(layer.shape[1] for layer in self.enhancements) + self.skip
 
     def states(self, patches: Floats) -> Floats:
         """A, for a patch in each row."""
@@ -128,7 +130,8 @@ class Encoder:
         mapped = np.hstack(_cascade(bounded, self.features, _nodes))  # Eq. 3
         if self.kernel:  # Eq. 11
             mapped = np.hstack([np.cos(mapped * w + b) for w, b in self.kernel]) * sqrt(2 / len(self.kernel))
-        return np.hstack([mapped, *_cascade(mapped, self.enhancements, _nodes)])  # Eq. 7
+        last = np.clip(patches[:, patches.shape[1] - self.skip :], -SKIP_LIMIT, SKIP_LIMIT)
+        return np.hstack([mapped, *_cascade(mapped, self.enhancements, _nodes), last])  # Eq. 7
 
     def lower(self, patches: Value) -> list[Value]:
         """`states` in a network, as blocks of columns: joining them would double a device's scratch memory."""
@@ -137,4 +140,5 @@ class Encoder:
         if self.kernel:
             waves = [(mapped * w + b).apply(Op.COS) for w, b in self.kernel]
             mapped = concat(waves, axis=1) * sqrt(2 / len(self.kernel))
-        return [mapped, concat(_cascade(mapped, self.enhancements, _lowered_nodes), axis=1)]
+        last = [patches[:, -self.skip :].minimum(SKIP_LIMIT).maximum(-SKIP_LIMIT)] if self.skip else []
+        return [mapped, concat([*_cascade(mapped, self.enhancements, _lowered_nodes), *last], axis=1)]

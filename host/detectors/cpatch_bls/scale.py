@@ -1,8 +1,8 @@
-"""One patch length: its branches, their decoders, and the evidence that they give about each tag."""
+"""One patch length: its branches, their decoders, and what they make of each tag's newest sample."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -17,7 +17,6 @@ from host.detectors.parts.regression import Matrix
 
 Ends = NDArray[np.intp]
 Score = Literal["combined", "residual", "divergence"]
-RESIDUAL_FLOOR = 0.05  # in standard deviations: a patch's own samples reconstruct it almost exactly
 _CHUNK_PATCHES = 4096  # so that a chunk's states stay in the cache
 
 
@@ -58,8 +57,8 @@ def patch_chunks(history: History, length: int, ends: Ends) -> Iterator[tuple[sl
         yield tags, windows[ends[tags] + 1 - length, np.arange(len(ends))[tags, None]]
 
 
-def fit_decoders(states: Floats, newest: Floats, ridge: float) -> tuple[Matrix, Matrix]:
-    """Eq. 10 for each tag, from states (tags, patches, nodes): the decoder and its errors.
+def fit_decoders(states: Floats, newest: Floats, ridge: float) -> Matrix:
+    """Eq. 10 for each tag, from states (tags, patches, nodes).
 
     Only the column of W that gives the newest sample is solved for. The columns are independent, and a causal score
     needs no other.
@@ -68,14 +67,7 @@ def fit_decoders(states: Floats, newest: Floats, ridge: float) -> tuple[Matrix, 
     transposed = wide.swapaxes(1, 2)
     targets = newest.astype(np.float64)[:, :, None]
     decoders = np.linalg.solve(transposed @ wide + ridge * np.eye(wide.shape[2]), transposed @ targets)
-    return np.asarray(decoders[:, :, 0], np.float64), (targets - wide @ decoders)[:, :, 0]
-
-
-class Evidence(NamedTuple):
-    """Each is (tags, 1)."""
-
-    expected: Value
-    strength: Value
+    return np.asarray(decoders[:, :, 0], np.float64)
 
 
 @dataclass(frozen=True)
@@ -83,40 +75,50 @@ class Scale:
     """A PatchBLS or an SKP-PatchBLS alone, or both: a Dual-PatchBLS."""
 
     length: int
+    lead: int  # samples from the patch's end to the newest: 1 to forecast it, and 0 to rebuild it as the paper does
     encoders: tuple[Encoder, ...]
     decoders: tuple[Matrix, ...]  # for each branch: (tags, nodes)
-    usual_error: Matrix  # (branches, tags): the mean squared error on normal rows, above a floor
-    usual_divergence: Matrix  # (tags,): likewise
 
-    @classmethod
-    def fit(cls, history: History, length: int, encoders: Sequence[Encoder], ridge: float, ends: Ends) -> "Scale":
-        count, floor = len(history.tags), np.maximum(history.floor, RESIDUAL_FLOOR) ** 2
-        decoders = tuple(np.empty((count, encoder.width)) for encoder in encoders)
-        # For small errors the divergence is their squared difference over 16.
-        usual_error, usual_divergence = np.tile(floor, (len(encoders), 1)), floor / 16
-        for tags, patches in patch_chunks(history, length, ends):
-            errors = np.empty((len(encoders), *patches.shape[:2]))
-            for branch, encoder in enumerate(encoders):
-                states = encoder.states(patches.reshape(-1, length)).reshape(*patches.shape[:2], -1)
-                decoders[branch][tags], errors[branch] = fit_decoders(states, patches[:, :, -1], ridge)
-            usual_error[:, tags] += np.square(errors).mean(axis=2)
-            usual_divergence[tags] += divergence(errors[0], errors[-1]).mean(axis=1)
-        return cls(length, tuple(encoders), decoders, usual_error, usual_divergence)
+    @property
+    def reach(self) -> int:
+        return self.length + self.lead
 
-    def lower(self, window: Value, score: Score) -> Evidence:
-        patches, newest = window[-self.length :].transpose(), window[-1].transpose()
-        rebuilt = []
+    def _states(self, history: History, ends: Ends) -> Iterator[tuple[slice, Floats, list[Floats]]]:
+        """A few tags at a time, their newest samples, and each branch's states (tags, patches, nodes)."""
+        for tags, windows in patch_chunks(history, self.reach, ends):
+            patches = windows[:, :, : self.length].reshape(-1, self.length)
+            states = [encoder.states(patches).reshape(*windows.shape[:2], -1) for encoder in self.encoders]
+            yield tags, windows[:, :, -1], states
+
+    def fitted(self, history: History, ridge: float, ends: Ends) -> "Scale":
+        decoders = tuple(np.empty((len(history.tags), encoder.width)) for encoder in self.encoders)
+        for tags, newest, states in self._states(history, ends):
+            for decoder, branch in zip(decoders, states, strict=True):
+                decoder[tags] = fit_decoders(branch, newest, ridge)
+        return replace(self, decoders=decoders)
+
+    def errors(self, history: History, ends: Ends) -> Matrix:
+        """(branches, patches, tags), for the windows that end at `ends` (patches,)."""
+        errors = np.empty((len(self.encoders), len(history.tags), len(ends)))
+        for tags, newest, states in self._states(history, np.tile(ends, (len(history.tags), 1))):
+            for error, decoder, branch in zip(errors, self.decoders, states, strict=True):
+                error[tags] = newest - (branch @ decoder[tags, :, None])[:, :, 0]
+        return errors.swapaxes(1, 2)
+
+    def lower(self, window: Value) -> list[Value]:
+        """Each branch's error, as a row."""
+        patches, errors = window[-self.reach :][: self.length].transpose(), []
         for encoder, decoder in zip(self.encoders, self.decoders, strict=True):
             mapped, enhanced = encoder.lower(patches)
             first, second = np.split(decoder, [mapped.cols], axis=1)
-            rebuilt.append((mapped * first).sum(axis=1) + (enhanced * second).sum(axis=1))  # Eq. 8
-        errors = [newest - guess for guess in rebuilt]
-        strength = mean_of([e.square() / usual[:, None] for e, usual in zip(errors, self.usual_error, strict=True)])
-        if len(errors) == 2 and score != "residual":
-            p, q = (abs(error).apply(Op.SIGMOID) for error in errors)
-            apart = (p - q) * (p.log() - q.log()) * 0.5
-            strength = apart if score == "divergence" else mean_of([strength, apart / self.usual_divergence[:, None]])
-        return Evidence(mean_of(rebuilt), strength)
+            rebuilt = (mapped * first).sum(axis=1) + (enhanced * second).sum(axis=1)  # Eq. 8
+            errors.append(window[-1] - rebuilt.transpose())
+        return errors
+
+
+def lower_divergence(first: Value, second: Value) -> Value:
+    p, q = (abs(error).apply(Op.SIGMOID) for error in (first, second))
+    return (p - q) * (p.log() - q.log()) * 0.5
 
 
 def mean_of(values: Sequence[Value]) -> Value:

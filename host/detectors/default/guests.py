@@ -52,7 +52,9 @@ def audition(name: str, fitted: Fitted, unseen: History, trials: Trials) -> Cand
     engine = open_engine(bare_pack(pipeline))
     held_out = np.full(len(unseen.values), np.nan, np.float32)
     for start, stop in unseen.stretches:
-        held_out[start:stop] = _scores(engine, unseen, unseen.values[start:stop])
+        crossed = fitted.held_out  # a cross-validated detector has learned from these rows too
+        scores = _scores(engine, unseen, unseen.values[start:stop]) if crossed is None else crossed[start:stop]
+        held_out[start:stop] = scores
     if np.isfinite(held_out).sum() < len(unseen) / 2:
         return None  # its warm-up takes most of each stretch
     guest = _standardized(name, pipeline, held_out[np.isfinite(held_out)])

@@ -2,12 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
+from itertools import islice
+from math import ceil
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+from edge.errors import InputError
+from edge.pack.pipeline import Pipeline
 from host.data.history import Floats, History
 from host.detectors.base import Detector, Fitted, HostModel, Job, Trace
 from host.detectors.ensemble.fenet import Fenet
@@ -19,22 +23,24 @@ from host.detectors.one_class.ocsvm import Ocsvm, OcsvmSettings
 from host.detectors.one_class.reconstruction import AutoencoderSettings
 from host.detectors.one_class.statistic import Arrays, LimitSettings, OneClassDetector, kde_limit
 from host.detectors.one_class.tcn_ae import TcnAe
+from host.detectors.parts.crossfit import HELD_OUT_SHARE, split_history
 from host.detectors.parts.regression import Matrix
-from host.detectors.parts.sampling import thin
 
 Strategy = Literal["fenet", "voting", "averaging", "bayesian", "weighted-voting", "weighted-averaging"]
-MEMBER_SHARE = 2 / 3  # of the rows train the members; the strategy is fitted to their scores of the rest
-_STRATEGY_ROWS = 10_000
+CONFIDENCE = 0.99  # η of the members' own limits, unless it is set
+_STRATEGY_ROWS, _STRATEGY_RUN = 10_000, 500
 _FEWEST_STRATEGY_ROWS = 20
 _CHUNK = 4096
 
 
 class EnsembleSettings(LimitSettings):
-    """See docs/detectors/ensemble.md."""
+    """See docs/method/detectors/ensemble.md."""
 
+    folds: int = Field(3, ge=1, le=20)  # each costs five trainings
     strategy: Strategy = "fenet"
     layers: int = Field(1, ge=1, le=3)
     window: int = Field(8, ge=2, le=16)  # w of FENet
+    trim: float = Field(0.02, ge=0, lt=0.5)  # FENet's scales ignore this share of extremes at either end
     ocsvm: OcsvmSettings = OcsvmSettings()
     iforest: IforestSettings = IforestSettings()
     ae: AeSettings = AeSettings()
@@ -74,10 +80,10 @@ class Combined:
     def trace(self, values: Floats) -> Trace:
         statistics, blame, expected = self.members.survey(values)
         score = np.full(len(values), np.nan, np.float32)
-        score[self.members.warm_up :] = self._combine(statistics[self.members.warm_up :])
+        score[self.members.warm_up :] = self.combine(statistics[self.members.warm_up :])
         return Trace(score, blame, expected)
 
-    def _combine(self, statistics: Matrix) -> Matrix:
+    def combine(self, statistics: Matrix) -> Matrix:
         if isinstance(self.combiner, Fenet):
             return np.log1p(self.combiner.distance(statistics))
         score: Matrix = getattr(self.combiner, self.strategy.replace("-", "_"))(statistics)
@@ -90,16 +96,21 @@ class Combined:
 
 
 class Ensemble(Detector[EnsembleSettings]):
-    """Members, strategy and limit each learn from rows of their own, in that order of time."""
+    """Stacking: the strategy learns from the members' cross-validated statistics, and is cross-validated in turn."""
 
     name = "ensemble"
     settings_type = EnsembleSettings
     deployable: ClassVar[bool] = False
+    holdout: ClassVar[float] = 0.0
 
     @property
     def members(self) -> list[OneClassDetector[Any]]:
         kinds = (Ocsvm, Iforest, Ae, LstmAe, TcnAe)
-        return [kind(getattr(self.settings, kind.name.replace("-", "_")), self.seed, self.budget) for kind in kinds]
+        sections = (getattr(self.settings, kind.name.replace("-", "_")) for kind in kinds)
+        return [
+            kind(section.model_copy(update={"folds": self.settings.folds}), self.seed, self.budget)
+            for kind, section in zip(kinds, sections, strict=True)
+        ]
 
     @property
     def _member_window(self) -> int:
@@ -112,39 +123,68 @@ class Ensemble(Detector[EnsembleSettings]):
         return self._member_window + (settings.strategy == "fenet") * (settings.layers + 1) * (settings.window - 1)
 
     def rows_needed(self, tags: int) -> int:
-        for_members = max(member.rows_needed(tags) for member in self.members) / MEMBER_SHARE
-        return int(max(for_members, (self._reach + _FEWEST_STRATEGY_ROWS) / (1 - MEMBER_SHARE))) + 2
+        share = 1 - 1 / self.settings.folds if self.settings.folds > 1 else HELD_OUT_SHARE / 2  # trains a strategy
+        for_strategy = (self._reach + _FEWEST_STRATEGY_ROWS) / share + self._member_window
+        return max(*(member.rows_needed(tags) for member in self.members), ceil(for_strategy))
 
-    def objection(self, history: History) -> str | None:
-        for part in history.split(MEMBER_SHARE):
-            if len(part.window_ends(self._reach)) < _FEWEST_STRATEGY_ROWS:
-                return f"it needs runs of {self._reach + _FEWEST_STRATEGY_ROWS} unbroken rows, both early and late."
-        return None
+    def stretch_needed(self, tags: int) -> int:
+        return max(*(member.stretch_needed(tags) for member in self.members), self._reach + _FEWEST_STRATEGY_ROWS)
 
     def jobs(self, history: History) -> Sequence[Job]:
-        """One for each member. Their results do not depend on the strategy."""
-        return [job for member in self.members for job in member.jobs(history.between(0, MEMBER_SHARE))]
+        """One for each member and fold. Their results do not depend on the strategy."""
+        return [job for member in self.members for job in member.jobs(history)]
 
     def assemble(self, history: History, results: Sequence[Any]) -> Fitted:
-        settings = self.settings
-        early, late = history.split(MEMBER_SHARE)
-        fitted = {m.name: m.assemble(early, [result]) for m, result in zip(self.members, results, strict=True)}
-        members = self._restore_members({m.name: arrays for m, (arrays, _) in zip(self.members, results, strict=True)})
+        settings, remaining = self.settings, iter(results)
+        blocks = [block for block, _ in split_history(history, self._member_window, settings.folds).blocks]
+        rows = history.window_ends(self._member_window)
+        rows = rows[rows >= blocks[0][0]]
+        models, notes, scores, guesses = {}, [], [], []
+        for member in self.members:
+            count = len(split_history(history, member.window, settings.folds).lessons)
+            fitted = member.assemble(history, [*islice(remaining, count)])
+            assert fitted.held_out is not None and fitted.held_out_expected is not None
+            assert not isinstance(fitted.model, Pipeline)
+            models[member.name] = fitted.model
+            notes.append(f"{member.name}: {'; '.join(fitted.notes)}")
+            scores.append(fitted.held_out[rows])
+            guesses.append(fitted.held_out_expected[rows])
         # FENet's windows do cross the joins here. They are few, and both sides are normal.
-        parts = thin(late, _STRATEGY_ROWS, self._reach).parts()
-        statistics = np.concatenate([members.survey(part)[0][members.warm_up :] for part in parts])
+        known = np.isfinite(scores).all(axis=0)
+        rows, statistics = rows[known], np.exp(np.transpose(scores)[known], dtype=np.float64)
+        members = Members(models, self._member_window - 1)
+        held_out = np.full(len(history.values), np.nan, np.float32)
+        for start, stop in np.searchsorted(rows, blocks):
+            combined = self._stack(members, np.delete(statistics, slice(start, stop), axis=0))
+            first = max(start - self._reach, 0)
+            held_out[rows[start:stop]] = combined.combine(statistics[first:stop])[start - first :]
+        expected = np.full(history.values.shape, np.nan, np.float32)
+        expected[rows] = np.median(guesses, axis=0)[known]
+        expected[np.isnan(held_out)] = np.nan
+        note = f"{settings.strategy}, fitted to the members' scores of rows that they did not see"
+        return Fitted(
+            self._stack(members, statistics), (note, *notes), self._reach, held_out, held_out_expected=expected
+        )
+
+    def _stack(self, members: Members, statistics: Matrix) -> Combined:
+        settings = self.settings
+        if len(statistics) < self._reach - self._member_window + _FEWEST_STRATEGY_ROWS // 2:
+            raise InputError(f"it needs more runs of {self._reach + _FEWEST_STRATEGY_ROWS} unbroken rows. Add history.")
+        if len(statistics) > _STRATEGY_ROWS:  # in runs, spread through time
+            runs = np.array_split(statistics, len(statistics) // _STRATEGY_RUN)
+            statistics = np.concatenate(runs[:: ceil(len(statistics) / _STRATEGY_ROWS)])
         combiner: Committee | Fenet
         if settings.strategy == "fenet":
-            combiner = Fenet.fit(statistics, settings.window, settings.layers)
+            combiner = Fenet.fit(statistics, settings.window, settings.layers, settings.trim)
         else:
-            combiner = Committee.of(statistics, settings.confidence)
-        notes = [f"{settings.strategy}, fitted to {len(statistics):,} rows that the members did not see"]
-        notes += [f"{name}: {'; '.join(member.notes)}" for name, member in fitted.items()]
-        return Fitted(Combined(members, settings.strategy, combiner), tuple(notes), self._reach)
+            combiner = Committee.of(statistics, settings.confidence or CONFIDENCE)
+        return Combined(members, settings.strategy, combiner)
 
     def limit(self, held_out: NDArray[np.float32]) -> float | None:
-        fixed = {"voting": len(self.members) / 2, "weighted-voting": 0.5, "bayesian": 1 - self.settings.confidence}
-        return fixed.get(self.settings.strategy) or kde_limit(held_out, self.settings.confidence)
+        """Votes and chances are bounded, and have no tail for the dial to work on."""
+        confidence = self.settings.confidence
+        bounded = {"voting": len(self.members) / 2, "weighted-voting": 0.5, "bayesian": 1 - (confidence or CONFIDENCE)}
+        return bounded.get(self.settings.strategy) or (kde_limit(held_out, confidence) if confidence else None)
 
     def restore(self, arrays: Mapping[str, NDArray[Any]]) -> Combined:
         settings = self.settings
@@ -152,11 +192,10 @@ class Ensemble(Detector[EnsembleSettings]):
         for key, array in arrays.items():
             name, _, rest = key.partition(".")
             parts.setdefault(name, {})[rest] = array
-        members = self._restore_members(parts)
+        members = Members({m.name: m.restore(parts[m.name]) for m in self.members}, self._member_window - 1)
+        combiner: Committee | Fenet
         if settings.strategy == "fenet":
-            return Combined(members, "fenet", Fenet.restore(parts["strategy"], settings.window, settings.layers))
-        return Combined(members, settings.strategy, Committee(**parts["strategy"]))
-
-    def _restore_members(self, arrays: Mapping[str, Arrays]) -> Members:
-        models = {member.name: member.restore(arrays[member.name]) for member in self.members}
-        return Members(models, self._member_window - 1)
+            combiner = Fenet.restore(parts["strategy"], settings.window, settings.layers)
+        else:
+            combiner = Committee(**parts["strategy"])
+        return Combined(members, settings.strategy, combiner)

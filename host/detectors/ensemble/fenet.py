@@ -28,10 +28,10 @@ class Layer:
     t2_weights: Matrix  # (subsets, values): 1 / variance for a kept axis, and 0 for one that counts towards Q
 
     @classmethod
-    def fit(cls, rows: Matrix, window: int, decides: bool) -> "Layer":
-        mean, spread = _moments(rows)
+    def fit(cls, rows: Matrix, window: int, decides: bool, trim: float) -> "Layer":
+        mean, spread = _moments(rows, trim)
         values = singular_values(_standardised(rows, mean, spread), window, not decides)
-        value_mean, value_spread = _moments(values)
+        value_mean, value_spread = _moments(values, trim)
         if decides:
             return cls(mean, spread, value_mean, value_spread, np.empty(0), np.empty(0))
         scaled = (values - value_mean) / value_spread
@@ -58,11 +58,11 @@ class Fenet:
     layers: tuple[Layer, ...]  # the last one decides
 
     @classmethod
-    def fit(cls, statistics: Matrix, window: int, depth: int) -> "Fenet":
+    def fit(cls, statistics: Matrix, window: int, depth: int, trim: float = 0.0) -> "Fenet":
         """From consecutive normal `statistics` (rows, members)."""
         layers = []
         for number in range(depth + 1):
-            layers.append(Layer.fit(statistics, window, decides=number == depth))
+            layers.append(Layer.fit(statistics, window, number == depth, trim))
             statistics = layers[-1].apply(statistics, window)
         return cls(window, tuple(layers))
 
@@ -101,7 +101,9 @@ def singular_values(rows: Matrix, window: int, leave_one_out: bool) -> Matrix:
     return values
 
 
-def _moments(rows: Matrix) -> tuple[Matrix, Matrix]:
+def _moments(rows: Matrix, trim: float) -> tuple[Matrix, Matrix]:
+    """Winsorized, as one upset in the history would otherwise be the unit that everything is measured in."""
+    rows = np.clip(rows, *np.quantile(rows, [trim, 1 - trim], axis=0))
     mean = rows.mean(axis=0)
     return mean, np.maximum(rows.std(axis=0), 1e-3 * np.abs(mean) + 1e-4)
 

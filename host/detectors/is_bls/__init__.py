@@ -1,4 +1,4 @@
-"""IS-BLS: an imbalance-sensitive broad learning system that classifies windows. See docs/detectors/is-bls.md."""
+"""IS-BLS: an imbalance-sensitive broad learning system that classifies windows. See docs/method/detectors/is-bls.md."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -49,6 +49,7 @@ class IsBlsSettings(Settings):
     epsilon: float = Field(1e-3, ge=0)
     balance: bool | None = None
     guard: bool = True
+    confidence: float = Field(0.97, ge=0, lt=1)  # the least share of held-out normal rows that stay below the limit
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Examples:
 
 
 class IsBls(Detector[IsBlsSettings]):
-    """The score is the classifier's output, or the out-of-range guard's if that is higher. 0 is the limit."""
+    """The score is the classifier's output, or the out-of-range guard's if that is higher."""
 
     name = "is-bls"
     settings_type = IsBlsSettings
@@ -84,7 +85,9 @@ class IsBls(Detector[IsBlsSettings]):
         )
 
     def limit(self, held_out: NDArray[np.float32]) -> float:
-        return 0.0  # Eq. 13
+        """0 as in Eq. 13, or as far above as normal rows need. A classifier's output has no tail for the dial."""
+        confidence = self.settings.confidence
+        return max(float(np.quantile(held_out, confidence)), 0.0) if confidence and len(held_out) else 0.0
 
     def learn(self, history: History, progress: Progress) -> Fitted:
         settings, count = self.settings, len(history.tags)
@@ -120,7 +123,7 @@ class IsBls(Detector[IsBlsSettings]):
         if solution.dropped_faults > 0.5:
             notes.append(f"{solution.dropped_faults:.0%} of the fault windows look normal to it, and were given up")
         if (noisy := float(np.mean(held_out[_labels(history) == NORMAL] > 0))) > 0.05:
-            notes.append(f"it calls {noisy:.0%} of held-out normal rows faults: give it more normal history")
+            notes.append(f"{noisy:.0%} of held-out normal rows look like faults to it: give it more normal history")
         facts = {"window": length, "nodes": states.shape[1], "ridge": ridge, "iterations": solution.iterations}
         return Fitted(classifier.lower(history, settings.guard), tuple(notes), length, held_out, facts)
 

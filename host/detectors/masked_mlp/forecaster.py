@@ -1,19 +1,27 @@
 """The prediction network of section 3.3, in torch and as nodes of a network."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from host.detectors.masked_mlp.settings import MaskedMlpSettings
 from host.detectors.parts.descent import lower_linear
 from host.detectors.parts.graph import Value, concat
+from host.detectors.parts.regression import Forecast
 
 
 class Forecaster(nn.Module):
-    """Mask patches, expand each one, pass them all through residual MLP blocks, and project onto the future."""
+    """Mask patches, expand each one, pass them all through residual MLP blocks, and project onto the future.
 
-    def __init__(self, settings: MaskedMlpSettings, tags: int, embedding: int, width: int) -> None:
+    With a `skip` path, the blocks forecast only what that leaves, in units of its usual error.
+    """
+
+    def __init__(
+        self, settings: MaskedMlpSettings, tags: int, embedding: int, width: int, skip: Forecast | None = None
+    ) -> None:
         super().__init__()
-        self.settings, self.tags = settings, tags
+        self.settings, self.tags, self.skip = settings, tags, skip
+        self.unit = torch.from_numpy((skip.spread if skip else np.ones(tags)).astype(np.float32))
         stream = settings.patches * embedding
         self.token = nn.Parameter(torch.zeros(settings.patch * tags))
         self.expand = nn.Linear(settings.patch * tags, embedding)
@@ -31,8 +39,10 @@ class Forecaster(nn.Module):
             if generator is not None and dropout:
                 hidden = hidden * ((torch.rand(hidden.shape, generator=generator) >= dropout) / (1 - dropout))
             stream = stream + outer(hidden)
-        future: Tensor = self.head(stream)
-        return future.reshape(len(past), -1, self.tags)
+        future: Tensor = self.head(stream).reshape(len(past), -1, self.tags)
+        if self.skip is None:
+            return future
+        return future * self.unit + torch.from_numpy(self.skip(past[:, -self.settings.skip_rows :].numpy()))[:, None]
 
     def mask(self, batch: int, generator: torch.Generator | None) -> Tensor:
         """Which patches are hidden. Scoring must repeat, so it takes one of training's masks: the oldest patches."""
@@ -48,4 +58,5 @@ class Forecaster(nn.Module):
         for inner, outer in self.blocks:
             stream = stream + lower_linear(outer, lower_linear(inner, stream).relu())
         weights, bias = (part.detach().numpy()[-self.tags :] for part in (self.head.weight, self.head.bias))
-        return stream.dense(weights.T, bias)
+        future = stream.dense(weights.T * self.unit.numpy(), bias * self.unit.numpy())
+        return future + self.skip.lower(visible[-self.settings.skip_rows :]) if self.skip else future

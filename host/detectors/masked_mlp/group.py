@@ -1,7 +1,6 @@
 """One stage group: its filter, its training (Algorithm 1), and the member of the pipeline that it becomes."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,77 +14,101 @@ from host.data.history import Floats, History
 from host.detectors.base import Progress
 from host.detectors.masked_mlp.forecaster import Forecaster
 from host.detectors.masked_mlp.settings import MaskedMlpSettings
-from host.detectors.parts.descent import Descent, Windows, initialise, one_thread, seeded
-from host.detectors.parts.graph import Graph
+from host.detectors.parts.descent import CHECK_WINDOWS, Descent, Windows, initialise, one_thread, seeded
+from host.detectors.parts.graph import Graph, Value
 from host.detectors.parts.lowering import rate_of
+from host.detectors.parts.regression import Forecast, Matrix
 from host.detectors.parts.sampling import FENCE, Span
+from host.detectors.parts.whitening import Whitening
 
-_CHECK_WINDOWS = 2000
+_SKIP_RIDGE = 0.04  # for tags scaled by their range: about as much as 1 for standardised ones
 
 
 @dataclass(frozen=True)
-class TrainedGroup:
-    """A group's member. Its outputs are each tag's forecast, then each tag's smoothed evidence."""
+class Learned:
+    """What a group learns from its rows."""
 
-    member: Member
-    typical: Floats  # each tag's usual error, scaled
-    highest: Floats  # each tag's highest smoothed evidence on the validation rows: Max of Eq. 12
+    model: Forecaster
+    span: Span
+    sharpness: tuple[float, ...]
     facts: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Group:
-    """All that is settled about a group before it trains."""
+    """All that is settled about a group before it trains. Its histories hold this group's tags alone."""
 
     settings: MaskedMlpSettings
     tags: tuple[int, ...]
-    span: Span
     decimate: int
     embedding: int
     width: int
+    joint: bool  # whether its tags' errors are whitened together
 
-    def forecaster(self, generator: torch.Generator) -> Forecaster:
-        model = Forecaster(self.settings, len(self.tags), self.embedding, self.width)
+    def forecaster(self, generator: torch.Generator, skip: Forecast | None) -> Forecaster:
+        model = Forecaster(self.settings, len(self.tags), self.embedding, self.width, skip)
         initialise(model, generator)
         return model
 
-    def learn(self, history: History, seed: int, progress: Progress) -> TrainedGroup:
-        """Train on a `history` of this group's tags alone."""
-        with one_thread():
-            return self.train(history, seed, progress)[1]
-
-    def train(self, history: History, seed: int, progress: Progress) -> tuple[Forecaster, TrainedGroup]:
-        settings = self.settings
+    def learn(self, history: History, seed: int, progress: Progress) -> Learned:
+        settings, span = self.settings, Span.of(history)
         rng, generator = seeded(seed, *self.tags)
-        sharpness = self.sharpness(history)
+        sharpness = self.sharpness(history, span)
+        windows = self.windows(history, span, sharpness)
+        training, validation = windows.split()
+        skip = None
+        if lags := settings.skip_rows:
+            ends = replace(windows, offsets=windows.offsets[[*range(settings.window - lags, settings.window), -1]])
+            skip = Forecast.fit((chunk.numpy() for chunk in ends.chunks()), history.floor / span.width, _SKIP_RIDGE)
+        with one_thread():
+            model = self.forecaster(generator, skip)
+            if skip:
+                torch.nn.init.zeros_(model.head.weight)  # so that training starts from the linear forecast
+            descent = Descent(model, settings, len(training), effort=0.5 if skip else 1.0)
+
+            def squares(batch: Tensor, generator: torch.Generator | None = None) -> Tensor:
+                forecast: Tensor = model(batch[:, : settings.window], generator)
+                return ((batch[:, settings.window :] - forecast) / model.unit).square()  # Eq. 8
+
+            def train_epoch(epoch: int) -> None:
+                for batch in descent.batches(training, rng):
+                    descent.step(squares(batch, generator).mean())
+
+            check = validation.spread(CHECK_WINDOWS)
+            facts = descent.run(train_epoch, lambda: float(check.map(squares).mean()), progress)
+        return Learned(model, span, sharpness, facts)
+
+    def windows(self, history: History, span: Span, sharpness: tuple[float, ...]) -> Windows:
+        """Filtered, scaled (Eq. 1) and down-sampled: each is a past and its future."""
         filtered = np.concatenate([denoise(part, self.taps, sharpness) for part in history.parts()])
-        scaled = replace(history, values=self.span.unit(filtered))  # Eq. 1
-        training, validation = Windows.of(scaled, settings.window + settings.horizon, self.decimate).split()
-        model = self.forecaster(generator)
-        descent = Descent(model, settings, len(training))
+        length = self.settings.window + self.settings.horizon
+        return Windows.of(replace(history, values=span.unit(filtered)), length, self.decimate)
 
-        def errors(windows: Tensor, generator: torch.Generator | None = None) -> Tensor:
-            forecast: Tensor = model(windows[:, : settings.window], generator)
-            return windows[:, settings.window :] - forecast
+    def errors(self, learned: Learned, unseen: History) -> Floats:
+        """At the forecast's last step, for consecutive down-sampled rows, as the member would see them."""
+        windows = self.windows(unseen, learned.span, learned.sharpness)
 
-        def train_epoch(epoch: int) -> None:
-            for batch in descent.batches(training, rng):
-                descent.step(errors(batch, generator).square().mean())  # Eq. 8
+        def error(batch: Tensor) -> Tensor:
+            forecast: Tensor = learned.model(batch[:, : self.settings.window].clamp(-FENCE, FENCE))
+            return batch[:, -1] - forecast[:, -1].clamp(-FENCE, FENCE)
 
-        check = partial(validation.spread(_CHECK_WINDOWS).map, errors)
-        facts = descent.run(train_epoch, lambda: float(np.square(check()).mean()), progress)
+        with one_thread():
+            return replace(windows, ends=windows.ends[:: self.decimate]).map(error) * learned.span.width
 
-        last = validation.map(lambda windows: errors(windows)[:, -1].clone()) * self.span.width
-        typical = np.sqrt(np.square(last).mean(axis=0) + history.floor**2).astype(np.float32)
-        rate = rate_of(settings.half_life)  # Eq. 10
-        evidence = evidence_of(np.abs(last[:: self.decimate]) / typical, settings)
-        highest = lfilter([rate], [1, rate - 1], evidence, axis=0).max(axis=0).astype(np.float32)  # Eq. 11
-        return model, TrainedGroup(self.lower(model, typical, sharpness), typical, highest, facts)
+    def limits(self, errors: list[Floats], usual: Whitening) -> Matrix:
+        """Eq. 12, where Max is each tag's highest smoothed evidence (Eqs. 10 and 11) on rows that it did not see."""
+        settings, rate = self.settings, rate_of(self.settings.half_life)
+        evidence = (evidence_of(np.abs(block) / usual.spread, settings) for block in errors)
+        highest = np.max([lfilter([rate], [1, rate - 1], block, axis=0).max(axis=0) for block in evidence], axis=0)
+        return np.asarray(settings.limit_gain * highest + settings.limit_offset)
 
-    def sketch(self, seed: int) -> TrainedGroup:
-        """An untrained member of the right size."""
-        ones = np.ones(len(self.tags), np.float32)
-        return TrainedGroup(self.lower(self.forecaster(seeded(seed)[1]), ones, tuple(ones.tolist())), ones, ones)
+    def sketch(self, seed: int) -> tuple[Learned, Whitening]:
+        """Untrained, but of the right size."""
+        rng, generator = seeded(seed)
+        count, lags = len(self.tags), self.settings.skip_rows
+        skip = Forecast(rng.random((lags * count, count)), rng.random(count), rng.random(count)) if lags else None
+        span = Span(*1 + rng.random((2, count), np.float32))
+        return Learned(self.forecaster(generator, skip), span, (1.0,) * count), Whitening.sketch(count, self.joint, rng)
 
     @property
     def taps(self) -> tuple[float, ...]:
@@ -94,10 +117,10 @@ class Group:
         weights = np.exp(-0.5 * (back / self.settings.filter_reach) ** 2).astype(np.float32)
         return tuple(weights[weights > 1e-7].tolist())
 
-    def sharpness(self, history: History) -> tuple[float, ...]:
+    def sharpness(self, history: History, span: Span) -> tuple[float, ...]:
         """1 / 2δ2² of Eq. 4. Unless it is set, δ2 is twice each tag's own noise."""
         if self.settings.filter_range is not None:
-            reach = self.settings.filter_range * self.span.width.astype(np.float64)
+            reach = self.settings.filter_range * span.width.astype(np.float64)
         else:
             # Second differences ignore ramps, and their median ignores steps. For white noise it is 1.65 σ.
             bends = np.concatenate([np.diff(part, 2, axis=0) for part in history.parts()])
@@ -105,21 +128,23 @@ class Group:
             reach = 2 * np.maximum(noise, history.floor)
         return tuple((0.5 / reach**2).astype(np.float32).tolist())
 
-    def lower(self, model: Forecaster, typical: Floats, sharpness: tuple[float, ...]) -> Member:
-        settings, span, count = self.settings, self.span, len(self.tags)
-        visible = settings.window - settings.hidden_patches * settings.patch
-        graph = Graph(visible + settings.horizon, count)
+    def lower(self, learned: Learned, usual: Whitening) -> Member:
+        """Its outputs are each tag's expected value, then each tag's smoothed evidence, then the group's score."""
+        settings, span, count = self.settings, learned.span, len(self.tags)
+        graph = Graph(settings.visible_rows + settings.horizon, count)
         # Input and forecast stop at the fences, so no forecast follows a gross fault or spreads it to other tags.
-        past = ((graph.input[:visible] - span.middle) / span.width).maximum(-FENCE).minimum(FENCE)
-        forecast = model.lower(past).maximum(-FENCE).minimum(FENCE) * span.width + span.middle
-        ratio = abs(graph.input[-1] - forecast) / (settings.knee * typical)
-        below = powered = ratio.minimum(1)
-        for _ in range(settings.power - 1):
-            powered = powered * below
-        evidence = (powered + settings.power * ratio.maximum(1).log()) * settings.knee**settings.power
-        bands = (Band(count), Band(count, rate_of(settings.half_life)))
-        member = Member(self.tags, graph.finish(forecast, evidence), bands, self.decimate)
-        return replace(member, taps=self.taps, sharpness=sharpness) if len(self.taps) > 1 else member
+        past = ((graph.input[: settings.visible_rows] - span.middle) / span.width).maximum(-FENCE).minimum(FENCE)
+        forecast = learned.model.lower(past).maximum(-FENCE).minimum(FENCE) * span.width + span.middle
+        newest, rate = graph.input[-1], rate_of(settings.half_life)
+        judged = usual.lower(newest - forecast)
+        outputs: tuple[Value, ...]
+        if settings.limit == "per-tag":
+            outputs = forecast, _lower_evidence(judged.surprise.sqrt(), settings)
+        else:
+            outputs = newest - judged.own if self.joint else forecast, judged.blame(newest), judged.score - usual.rest
+        network = graph.finish(*outputs)
+        member = Member(self.tags, network, (Band(count), Band(network[-1].cols - count, rate)), self.decimate)
+        return replace(member, taps=self.taps, sharpness=learned.sharpness) if len(self.taps) > 1 else member
 
 
 def denoise(rows: Floats, taps: tuple[float, ...], sharpness: tuple[float, ...]) -> Floats:
@@ -127,8 +152,16 @@ def denoise(rows: Floats, taps: tuple[float, ...], sharpness: tuple[float, ...])
     return bilateral_filter(np.pad(rows, ((2 ** (len(taps) - 1) - 1, 0), (0, 0)), "edge"), taps, sharpness)
 
 
-def evidence_of(errors: Floats, settings: MaskedMlpSettings) -> Floats:
+def evidence_of(errors: Matrix, settings: MaskedMlpSettings) -> Matrix:
     """Eq. 9 for errors up to the knee. Beyond it the curve is a logarithm, so that a spike is soon forgotten."""
     ratio, power = errors / settings.knee, settings.power
-    evidence: Floats = (np.minimum(ratio, 1) ** power + power * np.log(np.maximum(ratio, 1))) * settings.knee**power
+    evidence: Matrix = (np.minimum(ratio, 1) ** power + power * np.log(np.maximum(ratio, 1))) * settings.knee**power
     return evidence
+
+
+def _lower_evidence(errors: Value, settings: MaskedMlpSettings) -> Value:
+    ratio = errors * (1 / settings.knee)
+    below = powered = ratio.minimum(1)
+    for _ in range(settings.power - 1):
+        powered = powered * below
+    return (powered + settings.power * ratio.maximum(1).log()) * settings.knee**settings.power

@@ -9,9 +9,9 @@ from host.detectors.parts.descent import DescentSettings
 
 
 class MaskedMlpSettings(DescentSettings):
-    """See docs/detectors/masked-mlp.md. Lengths are in rows after down-sampling, except the filter's."""
+    """See docs/method/detectors/masked-mlp.md. Lengths are in rows after down-sampling, except the filter's."""
 
-    grouped: bool = True
+    grouped: bool | None = None
     filter_taps: int = Field(6, ge=1, le=MAX_TAPS)  # ksize
     filter_reach: float = Field(2.0, ge=0.1)  # δ1, in samples
     filter_range: float | None = Field(None, ge=1e-6)  # δ2, as a share of the tag's range
@@ -20,6 +20,7 @@ class MaskedMlpSettings(DescentSettings):
     horizon: int = Field(1, ge=1, le=256)  # L2
     patch: int = Field(2, ge=1)
     mask_rate: float = Field(0.25, ge=0, lt=1)
+    skip: int = Field(2, ge=0, le=64)  # rows that a linear path forecasts from; the paper has none
     embedding: int | None = Field(None, ge=1, le=1024)
     width: int | None = Field(None, ge=1, le=4096)
     blocks: int = Field(2, ge=1, le=16)
@@ -44,3 +45,12 @@ class MaskedMlpSettings(DescentSettings):
     @property
     def hidden_patches(self) -> int:
         return min(round(self.mask_rate * self.patches), self.patches - 1)
+
+    @property
+    def visible_rows(self) -> int:
+        """Of the window, under the mask that scoring uses."""
+        return self.window - self.hidden_patches * self.patch
+
+    @property
+    def skip_rows(self) -> int:
+        return min(self.skip, self.visible_rows)

@@ -1,7 +1,7 @@
 """What the three one-class autoencoders share: training, scoring (Eq. 2) and storage. Each adds only its network."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -14,42 +14,57 @@ from torch import Tensor, nn
 from host.data.history import Floats, History
 from host.detectors.base import Progress
 from host.detectors.one_class.statistic import Arrays, LimitSettings, OneClassDetector, OneClassModel
-from host.detectors.parts.descent import Descent, DescentSettings, Windows, initialise, one_thread, seeded
+from host.detectors.parts.crossfit import MOST_ERRORS
+from host.detectors.parts.descent import (
+    CHECK_WINDOWS,
+    Descent,
+    DescentSettings,
+    Windows,
+    initialise,
+    one_thread,
+    seeded,
+)
 from host.detectors.parts.regression import Matrix
 from host.detectors.parts.sampling import Span
-
-_CHECK_WINDOWS = 2000
+from host.detectors.parts.whitening import Whitening
 
 
 class AutoencoderSettings(DescentSettings, LimitSettings):
     window: int = Field(8, ge=1, le=256)
     width: int | None = Field(None, ge=1, le=4096)
     code: int | None = Field(None, ge=1, le=4096)
+    whiten: bool = True
 
 
 @dataclass(frozen=True)
 class Reconstructor(OneClassModel):
-    """The statistic is the window's mean squared error, each tag's in units of its usual one.
+    """The statistic is the window's mean squared error, whitened, or with each tag's in units of its usual one.
 
     Every network's code is bounded, so that no reconstruction can follow a gross fault.
     """
 
     network: nn.Module  # (batch, window, tags) → the same shape
     shape: tuple[int, int, int]  # window, width and code
-    usual: Matrix  # (tags,)
+    usual: Matrix  # (tags,): each tag's mean squared error
+    precision: Matrix | None  # as in Whitening
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "window", self.shape[0])
 
-    def assess(self, windows: Floats) -> tuple[Matrix, Matrix, Matrix]:
+    def errors(self, windows: Floats) -> Floats:
         with torch.no_grad(), one_thread():
-            rebuilt = self.network(torch.from_numpy(windows)).numpy()
-        parts = np.square(windows - rebuilt).mean(axis=1) / self.usual
-        return parts.mean(axis=1), parts, rebuilt[:, -1]
+            errors: Floats = windows - self.network(torch.from_numpy(windows)).numpy()
+        return errors
+
+    def assess(self, windows: Floats) -> tuple[Matrix, Matrix, Matrix]:
+        errors, whitening = self.errors(windows), Whitening(np.sqrt(self.usual), self.precision)
+        statistic = np.maximum(whitening.parts(errors).mean(axis=(1, 2)), 0)
+        return statistic, whitening.own(errors)[1].mean(axis=1), np.asarray(windows[:, -1] - errors[:, -1])
 
     def arrays(self) -> Arrays:
         weights = {f"network.{name}": value.numpy() for name, value in self.network.state_dict().items()}
-        return {"shape": np.array(self.shape), "usual": self.usual, **weights}
+        joint = {} if self.precision is None else {"precision": self.precision}
+        return {"shape": np.array(self.shape), "usual": self.usual, **joint, **weights}
 
 
 S = TypeVar("S", bound=AutoencoderSettings)
@@ -76,7 +91,7 @@ class AutoencoderDetector(OneClassDetector[S]):
         with one_thread():
             network = self.network(count, self.window, width, code)
             initialise(network, generator)
-            descent = Descent(network, settings, len(training), effort=0.75)
+            descent = Descent(network, settings, len(training), effort=0.3)
 
             def errors(windows: Tensor) -> Tensor:
                 squares: Tensor = (windows - network(windows)).square()
@@ -87,14 +102,22 @@ class AutoencoderDetector(OneClassDetector[S]):
                     descent.step(errors(batch).mean())
 
             facts = descent.run(
-                train_epoch, lambda: float(validation.spread(_CHECK_WINDOWS).map(errors).mean()), progress
+                train_epoch, lambda: float(validation.spread(CHECK_WINDOWS).map(errors).mean()), progress
             )
-            usual = validation.map(errors).mean(axis=0, dtype=np.float64) + history.floor**2
         note = f"width {width}, code of {code}, {facts['epochs'] * facts['steps_per_epoch']:,} training steps"
-        return Reconstructor(network, (self.window, width, code), usual).arrays(), note
+        return Reconstructor(network, (self.window, width, code), np.ones(count), None).arrays(), note
+
+    def measure(self, size: None, learned: Sequence[Any], unseen: History) -> Floats:
+        """The errors of every row of some windows."""
+        windows = unseen.windows(unseen.window_ends(self.window, max(MOST_ERRORS // self.window, 500)), self.window)
+        return self.restore(learned[0][0]).errors(windows).reshape(-1, len(unseen.tags))
+
+    def usual(self, errors: Sequence[Floats], history: History) -> Arrays:
+        usual = Whitening.of(errors, history.floor, self.settings.whiten)
+        return {"usual": usual.spread**2} | ({} if usual.precision is None else {"precision": usual.precision})
 
     def restore(self, arrays: Mapping[str, NDArray[Any]]) -> Reconstructor:
         window, width, code = arrays["shape"].tolist()
         network = self.network(len(arrays["usual"]), window, width, code)
         network.load_state_dict({name: torch.tensor(arrays[f"network.{name}"]) for name in network.state_dict()})
-        return Reconstructor(network, (window, width, code), arrays["usual"])
+        return Reconstructor(network, (window, width, code), arrays["usual"], arrays.get("precision"))

@@ -1,10 +1,10 @@
-"""What the one-class detectors share: a positive statistic for each row, and a control limit by kernel density.
+"""What the one-class detectors share: a positive statistic for each row, and the paper's limit by kernel density.
 
 Wang et al., "Incipient fault detection with feature ensemble based on one-class machine learning methods".
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar, TypeVar
 
@@ -16,17 +16,18 @@ from scipy.special import ndtr
 
 from edge.errors import InputError
 from host.data.history import Floats, History
-from host.detectors.base import Detector, Fitted, Job, Progress, Trace
+from host.detectors.base import Fitted, Job, Progress, Trace
+from host.detectors.parts.crossfit import CrossValidated, FoldSettings, Plan
 from host.detectors.parts.regression import Matrix
 from host.detectors.parts.sampling import Span, thin, thinning_notes
-from host.settings import Settings
 
 Arrays = dict[str, NDArray[Any]]
 _CHUNK = 256
 
 
-class LimitSettings(Settings):
-    confidence: float = Field(0.99, ge=0.5, le=0.999999)  # η: the share of normal rows that stay below the limit
+class LimitSettings(FoldSettings):
+    # η: the share of normal rows that stay below a fixed limit. Without it, the false alarm dial sets the threshold.
+    confidence: float | None = Field(None, ge=0.5, le=0.999999)
 
 
 def kde_limit(scores: NDArray[Any], confidence: float) -> float:
@@ -67,7 +68,7 @@ class OneClassModel(ABC):
 S = TypeVar("S", bound=LimitSettings)
 
 
-class OneClassDetector(Detector[S]):
+class OneClassDetector(CrossValidated[S, None]):
     """Implement `learn_from`, `restore` and `most_rows`."""
 
     deployable: ClassVar[bool] = False
@@ -85,15 +86,26 @@ class OneClassDetector(Detector[S]):
     def learn_from(self, history: History, span: Span, progress: Progress) -> tuple[Arrays, str]:
         """The model's arrays and a note on it, from a thinned `history` and the `span` of the whole."""
 
-    def rows_needed(self, tags: int) -> int:
+    @abstractmethod
+    def restore(self, arrays: Mapping[str, NDArray[Any]]) -> OneClassModel:
+        """The model that gave these `arrays`."""
+
+    def usual(self, errors: Sequence[Any], history: History) -> Arrays:
+        """More arrays, from what `measure` gave."""
+        return {}
+
+    def stretch_needed(self, tags: int) -> int:
         return self.window + 40
 
-    def jobs(self, history: History) -> Sequence[Job]:
+    def plan(self, history: History) -> Plan[None]:
+        return Plan(None, self.window, thinning_notes(history, self.most_rows))
+
+    def train(self, size: None, history: History) -> Sequence[Job]:
         return [partial(self.learn_from, thin(history, self.most_rows, self.window), Span.of(history))]
 
-    def assemble(self, history: History, results: Sequence[Any]) -> Fitted:
-        arrays, note = results[0]
-        return Fitted(self.restore(arrays), (note, *thinning_notes(history, self.most_rows)), self.window)
+    def build(self, size: None, history: History, learned: Sequence[Any], errors: Sequence[Any]) -> Fitted:
+        arrays, note = learned[0]
+        return Fitted(self.restore(arrays | self.usual(errors, history)), (note,), self.window)
 
     def limit(self, held_out: NDArray[np.float32]) -> float | None:
-        return kde_limit(held_out, self.settings.confidence)
+        return kde_limit(held_out, self.settings.confidence) if self.settings.confidence else None

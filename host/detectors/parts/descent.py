@@ -17,19 +17,21 @@ from torch import Tensor, nn
 from edge.errors import InputError
 from host.data.history import Floats, History
 from host.detectors.base import Progress
+from host.detectors.parts.crossfit import FoldSettings
 from host.detectors.parts.graph import Value
-from host.settings import Settings
 
 Rows = NDArray[np.intp]
 FEWEST_WINDOWS = 40
+CHECK_WINDOWS = 2000  # that validate an epoch
 _SHORT_EPOCHS = 12
 _MOST_VALIDATION_WINDOWS = 20_000
 _CHUNK = 1024
 
 
-class DescentSettings(Settings):
+class DescentSettings(FoldSettings):
     """`epochs` are whole passes over the rows. Left out, twelve short ones grow slowly with the data."""
 
+    folds: int = Field(3, ge=1, le=20)  # each costs a training
     epochs: int | None = Field(None, ge=1)
     batch: int = Field(64, ge=1)
     learning_rate: float = Field(0.005, gt=0, le=1)
@@ -99,11 +101,14 @@ class Windows:
         """At most `most` of the windows, evenly spread."""
         return replace(self, ends=self.ends[:: ceil(len(self) / most)])
 
+    def chunks(self) -> Iterator[Tensor]:
+        """All the windows, a few at a time."""
+        return map(self.take, np.array_split(np.arange(len(self)), ceil(len(self) / _CHUNK)))
+
     @torch.no_grad()
     def map(self, function: Callable[[Tensor], Tensor]) -> Floats:
         """`function` of every window."""
-        chunks = np.array_split(np.arange(len(self)), ceil(len(self) / _CHUNK))
-        return np.concatenate([function(self.take(chunk)).numpy() for chunk in chunks])
+        return np.concatenate([function(chunk).numpy() for chunk in self.chunks()])
 
 
 class Descent:

@@ -11,6 +11,11 @@ def rate_of(half_life: float) -> float:
     return 1 - 0.5 ** (1 / half_life) if half_life > 0 else 1.0
 
 
+def memory_of(half_life: float) -> int:
+    """Roughly how many consecutive scores move together under that smoothing."""
+    return max(1, round(2 * half_life))
+
+
 def single_member(
     tags: Sequence[Tag], expected: Value, score: Value, blame: Value, rate: float = 1.0, rest: float = 0.0
 ) -> Pipeline:

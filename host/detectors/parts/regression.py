@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from host.data.history import Floats
+from host.detectors.parts.graph import Value
+
 Matrix = NDArray[np.float64]
 
 
@@ -47,6 +50,31 @@ class Moments:
         weights = np.asarray(np.linalg.solve(xx + np.eye(inputs) * ridge / self.count, xy), np.float64)
         residual = covariance[inputs:, inputs:] - weights.T @ xy - xy.T @ weights + weights.T @ xx @ weights
         return weights, mean[inputs:] - mean[:inputs] @ weights, residual
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """A linear forecast of the next row from the last few."""
+
+    weights: Matrix  # (lags × tags, tags)
+    bias: Matrix
+    spread: Matrix  # of its errors in training, above the noise floor
+
+    @classmethod
+    def fit(cls, chunks: Iterable[Floats], floor: Matrix, ridge: float) -> "Forecast":
+        """From chunks of windows (windows, lags + 1, tags). It does not lean on changes below the noise `floor`."""
+        moments = Moments.of(chunk.reshape(len(chunk), -1) for chunk in chunks)
+        lags = len(moments.total) // len(floor) - 1
+        weights, bias, residual = moments.regress(lags * len(floor), ridge + moments.count * np.tile(floor**2, lags))
+        return cls(weights, bias, np.sqrt(np.maximum(np.diag(residual), 0) + floor**2))
+
+    def __call__(self, past: Floats) -> Floats:
+        """(windows, lags, tags) → (windows, tags)"""
+        forecast: Floats = (past.reshape(len(past), -1) @ self.weights + self.bias).astype(np.float32)
+        return forecast
+
+    def lower(self, past: Value) -> Value:
+        return past.reshape(1, -1).dense(self.weights, self.bias)
 
 
 def inverse_root(covariance: Matrix) -> Matrix:

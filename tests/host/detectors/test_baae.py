@@ -6,13 +6,13 @@ import torch
 from scipy.spatial.distance import mahalanobis
 
 from host.data.history import make_history
-from host.detectors.baae import Baae, BaaeSettings
+from host.detectors.baae import Baae, BaaeSettings, training
 from host.detectors.baae.dbn import SLOW_DOWN, SPEED_UP, Rbm, pretrain
 from host.detectors.baae.model import Autoencoders
-from host.detectors.baae.training import fusion_shares, merged_losses, sampling_chances
+from host.detectors.baae.training import fusion_shares, merged_loss, sampling_chances
 from host.detectors.base import no_progress
 from host.detectors.parts.descent import Windows, initialise, seeded
-from host.detectors.parts.sampling import Span
+from host.detectors.parts.whitening import Whitening
 from host.model import trace_table
 from tests.plants import small_plant, train_one, with_step
 
@@ -22,9 +22,12 @@ ROWS = torch.from_numpy(HISTORY.windows(HISTORY.window_ends(3), 3)).flatten(1)
 
 
 def trained(**settings):
-    detector = Baae(BaaeSettings(**{"epochs": 2, **settings}))
-    model, export, facts = detector.train(HISTORY, Span.of(HISTORY), (3, (12, 8, 4)), no_progress)
-    return model, export, trace_table(export.lower(model, HISTORY, 1.0), HISTORY.tags, TABLE), facts
+    detector = Baae(BaaeSettings(**{"epochs": 2, "window": 3, "layers": (12, 8, 4), "half_life": 0, **settings}))
+    shape = detector.plan(HISTORY).size
+    learned = [job(no_progress) for job in detector.train(shape, HISTORY)]
+    pipeline = detector.build(shape, HISTORY, learned, [detector.measure(shape, learned, HISTORY)]).model
+    export, facts = learned[0]
+    return export.model, export, trace_table(pipeline, HISTORY.tags, TABLE), facts
 
 
 def test_contrastive_divergence_matches_the_exact_one_step_expectation():
@@ -65,35 +68,51 @@ def test_sampling_and_fusion_follow_equations_5_to_8():
     np.testing.assert_allclose(fusion_shares([1.0, 1.0, 2.0]), easy, rtol=1e-6)
 
 
-def test_the_decoders_pull_against_each_other():
+def test_the_draw_shifts_from_easy_windows_to_hard_ones_as_training_goes_on(monkeypatch):
+    weights = []
+    monkeypatch.setattr(training, "sampling_chances", lambda errors, weight: weights.append(weight))
+    trained(epochs=12, patience=12, batch=400, pretraining=False)
+    assert weights == pytest.approx(0.95 ** np.arange(2, 38))
+
+
+def test_the_decoders_pull_against_each_other_and_the_encoders_feel_it():
     model = Autoencoders((18, 8, 4), encoders=2)
-    deep, shallow = (loss.item() for loss in merged_losses(model, ROWS, ROWS, 2, weight=1.0))
-    contest = model.squared_errors(ROWS, alpha=0).mean().item()
-    merged = [loss.item() for loss in merged_losses(model, ROWS, ROWS, 2, weight=0.8)]
-    assert merged == pytest.approx([0.8 * deep + 0.2 * contest, 0.8 * shallow - 0.2 * contest], rel=1e-5)
+    initialise(model, seeded(0)[1])
+    code = model.encode(ROWS)
+    deep, shallow = ((ROWS - decoder(code)).square().mean() for decoder in (model.deep, model.shallow))
+    contest = model.squared_errors(ROWS, alpha=0).mean()
+    merged = merged_loss(model, ROWS, ROWS, 2, weight=0.6)
+    first, second = 0.6 * deep + 0.4 * contest, 0.6 * shallow - 0.4 * contest  # Eqs. 14 and 15
+    for part, loss in ((model.deep, first), (model.shallow, second), (model.encoders[1], first + 0.6 * shallow)):
+        ours, theirs = (torch.autograd.grad(x, [*part.parameters()], retain_graph=True) for x in (merged, loss))
+        torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-7)
 
 
-def test_the_whole_pipeline_equals_the_torch_model():
-    model, export, trace, _ = trained()
+@pytest.mark.parametrize("whiten", [True, False])
+def test_the_whole_pipeline_equals_the_torch_model(whiten):
+    model, _, trace, _ = trained(whiten=whiten)
     with torch.no_grad():
-        errors = model.squared_errors(ROWS, 0.5).reshape(-1, 3, 6).numpy()
-        newest = model.deep(model.encode(ROWS))[:, -6:]
-    np.testing.assert_allclose(trace.score[2:], np.log((errors / export.usual).mean((1, 2)) + 1), atol=1e-4)
-    np.testing.assert_allclose(trace.expected[2:], newest, atol=1e-4)
+        first = model.deep(model.encode(ROWS))
+        ways = [(ROWS - way).reshape(-1, 3, 6).numpy() for way in (first, model.shallow(model.encode(first)))]
+    if whiten:
+        distances = [Whitening.of([way[:, -1]], HISTORY.floor).parts(way[:, -1]).mean(1) for way in ways]
+    else:
+        distances = [(way**2 / ((way**2).mean((0, 1)) + HISTORY.floor**2)).mean((1, 2)) for way in ways]
+    np.testing.assert_allclose(trace.score[2:], np.log(np.mean(distances, axis=0) + 1e-3), atol=1e-3)
     assert model.shares[0] > model.shares[1] > model.shares[2]
 
 
 def test_the_encoder_alone_scores_the_mahalanobis_distance_of_its_code():
-    model, _, trace, _ = trained(encoder_alone=True)
+    model, _, trace, _ = trained(encoder_alone=True, whiten=False)
     codes = Windows.of(HISTORY, 3).map(lambda windows: model.encode(windows.flatten(1))).astype(float)
     covariance = np.cov(codes.T, bias=True)
     precision = np.linalg.inv(covariance + 0.01 * np.diag(covariance).mean() * np.eye(4))
     squares = np.array([mahalanobis(code, codes.mean(axis=0), precision) ** 2 for code in codes])
-    np.testing.assert_allclose(trace.score[2:], np.log(squares / 4 + 1), atol=2e-3)
+    np.testing.assert_allclose(trace.score[2:], np.log(squares / 4 + 1e-3), atol=2e-3)
 
 
 def test_the_encoder_alone_is_smaller_and_names_any_gross_fault():
-    whole, alone = (train_one("baae", TABLE, epochs=3, encoder_alone=flag).pick() for flag in (False, True))
+    whole, alone = (train_one("baae", TABLE, epochs=3, folds=2, encoder_alone=flag).pick() for flag in (False, True))
     assert alone.size_bytes < 0.8 * whole.size_bytes
     for tag, sigmas in enumerate([100, -100, 1e4, -1e4, 1e12, -1e12]):
         scored = alone.model.score(with_step(small_plant(200, seed=1), tag, 100, 200, sigmas))

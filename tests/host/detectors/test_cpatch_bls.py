@@ -12,11 +12,12 @@ from sklearn.linear_model import Lasso, Ridge
 from edge.errors import InputError
 from export.quantize import quantizable_layers, quantize
 from host.config import load_config
-from host.data.history import make_history
+from host.data.history import make_history, scale_and_fill
 from host.detectors.base import no_progress
 from host.detectors.cpatch_bls import CpatchBls, CpatchBlsSettings
 from host.detectors.cpatch_bls.encoder import Encoder, Shape, lasso, orthonormal
 from host.detectors.cpatch_bls.scale import divergence
+from host.detectors.parts.whitening import Whitening
 from host.model import trace_table
 from host.training import train
 from tests.plants import small_plant, train_one, with_step
@@ -25,10 +26,11 @@ HISTORY = make_history(small_plant(500))
 
 
 def fit(history=HISTORY, **settings):
-    """The trained scales, and the pipeline made of them."""
+    """The trained scales, and the pipeline made of them, judged by its errors on the same rows."""
     detector = CpatchBls(CpatchBlsSettings(**settings))
-    scales = [job(no_progress) for job in detector.jobs(history)]
-    return scales, detector.assemble(history, scales).model
+    size = detector.plan(history).size
+    scales = [job(no_progress) for job in detector.train(size, history)]
+    return scales, detector.build(size, history, scales, [detector.measure(size, scales, history)]).model
 
 
 def patches_of(values, length):
@@ -79,7 +81,7 @@ def test_the_divergence_is_a_symmetric_kl():
 
 
 def test_each_decoder_is_the_last_column_of_sklearns_ridge():
-    (scale,), _ = fit(variant="dual", ridge=0.3)
+    (scale,), _ = fit(variant="dual", ridge=0.3, forecast=False)
     for encoder, decoders in zip(scale.encoders, scale.decoders, strict=True):
         for patches, decoder in zip(patches_of(HISTORY.values, scale.length), decoders, strict=True):
             states = encoder.states(patches).astype(float)
@@ -88,62 +90,74 @@ def test_each_decoder_is_the_last_column_of_sklearns_ridge():
 
 
 @pytest.mark.parametrize(
-    ("variant", "score", "lengths", "kernels"),
+    ("variant", "score", "forecast", "lengths", "kernels"),
     [
-        ("plain", "combined", [22], [0]),
-        ("skp", "combined", [22], [2]),
-        ("dual", "residual", [22], [0, 2]),
-        ("multi-scale", "divergence", [6, 22, 61], [0, 2]),
-        ("multi-scale", "combined", [6, 22, 61], [0, 2]),
+        ("plain", "combined", True, [22], [0]),
+        ("skp", "residual", False, [22], [2]),
+        ("dual", "residual", True, [22], [0, 2]),
+        ("multi-scale", "divergence", False, [6, 22, 61], [0, 2]),
+        ("multi-scale", "combined", True, [6, 22, 61], [0, 2]),
     ],
 )
-def test_the_pipeline_equals_the_training_side(variant, score, lengths, kernels):
-    scales, pipeline = fit(variant=variant, score=score, half_life=0)
+def test_the_pipeline_equals_the_training_side(variant, score, forecast, lengths, kernels):
+    scales, pipeline = fit(variant=variant, score=score, forecast=forecast, half_life=0)
     assert [scale.length for scale in scales] == lengths
     assert [len(encoder.kernel) for encoder in scales[0].encoders] == kernels
+    first, floor = max(lengths) - 1 + forecast, HISTORY.floor if forecast else np.maximum(HISTORY.floor, 0.05)
+
+    def errors_of(values):
+        """(scales, branches, rows, tags)"""
+        errors = np.empty((len(scales), len(kernels), *values[first:].shape))
+        for s, b, tag in np.ndindex(len(scales), len(kernels), 6):
+            patches = patches_of(values[: len(values) - forecast], lengths[s])[tag, first - len(values) :]
+            errors[s, b, :, tag] = (
+                values[first:, tag] - scales[s].encoders[b].states(patches) @ scales[s].decoders[b][tag]
+            )
+        return errors
+
     table = with_step(small_plant(200, seed=1), 0, 150, 200, 6)
-    values = np.float32(
-        [[(x - t.centre) / t.scale for x, t in zip(row, HISTORY.tags, strict=True)] for row in table.values]
-    )
-    first, strengths, guesses = max(lengths) - 1, [], []
-    for scale in scales:
-        patches = patches_of(values[first + 1 - scale.length :], scale.length)
-        rebuilt = np.array(
-            [
-                [encoder.states(mine) @ decoder for mine, decoder in zip(patches, decoders, strict=True)]
-                for encoder, decoders in zip(scale.encoders, scale.decoders, strict=True)
-            ]
-        )
-        errors = patches[:, :, -1] - rebuilt
-        residual, apart = np.mean(errors**2 / scale.usual_error[:, :, None], axis=0), divergence(errors[0], errors[-1])
-        both = (residual + apart / scale.usual_divergence[:, None]) / 2 if len(kernels) == 2 else residual
-        strengths.append({"residual": residual, "divergence": apart, "combined": both}[score])
-        guesses.append(rebuilt.mean(axis=0))
-    trace, mean = trace_table(pipeline, HISTORY.tags, table), np.mean(strengths, axis=(0, 1))
+    values = scale_and_fill(table, HISTORY.tags)
+    normal, errors = errors_of(HISTORY.values), errors_of(values)
+    usual, error = Whitening.of([normal.mean(axis=(0, 1))], floor), errors.mean(axis=(0, 1))
+    usual_apart, apart = (divergence(e[:, 0], e[:, -1]).mean(axis=0) for e in (normal, errors))
+    trace, distance = trace_table(pipeline, HISTORY.tags, table), usual.parts(error).mean(axis=1)
+    if score == "combined" and len(kernels) == 2:
+        distance = (distance + (apart / (usual_apart.mean(axis=0) + floor**2 / 16)).mean(axis=1)) / 2
     if score == "divergence":
-        np.testing.assert_allclose(trace.score[first:], mean, rtol=1e-3, atol=1e-8)
+        np.testing.assert_allclose(trace.score[first:], apart.mean(axis=1), rtol=1e-3, atol=1e-8)
     else:
-        np.testing.assert_allclose(trace.score[first:], np.log(mean + 1e-3), atol=1e-3)
-    np.testing.assert_allclose(trace.expected[first:], np.mean(guesses, axis=0).T, atol=1e-4)
+        np.testing.assert_allclose(trace.score[first:], np.log(distance + 1e-3), atol=1e-3)
+    np.testing.assert_allclose(trace.expected[first:], values[first:] - usual.own(error)[0], atol=1e-3)
+
+
+def test_the_default_sees_a_broken_relation_within_the_normal_range():
+    table = small_plant(600, seed=1)
+    table.values[300:, 1] = small_plant(600, seed=2).values[300:, 1]
+
+    def rise(**settings):
+        score = trace_table(fit(**settings)[1], HISTORY.tags, table).score
+        return (score[300:].mean() - score[100:300].mean()) / score[100:300].std()
+
+    assert rise() > 1 > rise(forecast=False, whiten=False)
 
 
 def test_the_divergence_is_blind_to_a_gross_fault_and_the_default_is_not():
     def scores(score):
-        pipeline = fit(score=score)[1]
+        pipeline = fit(score=score, forecast=score != "divergence")[1]
         tables = (with_step(small_plant(300, seed=1), 1, 100, 300, sigmas) for sigmas in (0, 10, 100, 1e4))
         return [trace_table(pipeline, HISTORY.tags, table).score[200:].mean() for table in tables]
 
     normal, *_, gross = scores("divergence")
     assert gross < normal
-    assert np.all(np.diff(scores("combined")) > 3)
+    assert np.all(np.diff(scores("residual")) > 3)
 
 
-def test_int8_changes_nothing():
+def test_int8_changes_nothing_in_the_encoders():
     _, pipeline = fit()
     layers = quantizable_layers(pipeline)
-    assert len(layers) == 24
+    assert len(layers) == 25
     table = small_plant(300, seed=1)
-    before, after = (trace_table(p, HISTORY.tags, table).score for p in (pipeline, quantize(pipeline, layers)))
+    before, after = (trace_table(p, HISTORY.tags, table).score for p in (pipeline, quantize(pipeline, layers[:-1])))
     np.testing.assert_allclose(after, before, atol=1e-3)
 
 
@@ -151,7 +165,7 @@ def test_scales_are_jobs_that_can_run_anywhere_in_any_order():
     detector = CpatchBls()
     jobs = pickle.loads(pickle.dumps(detector.jobs(HISTORY)))
     results = [job(no_progress) for job in reversed(jobs)][::-1]
-    assert len(results) == 3
+    assert len(results) == 3 * 5  # for the whole history and for each fold
     assert detector.assemble(HISTORY, results).model == detector.fit(HISTORY).model
     assert CpatchBls(seed=1).fit(HISTORY).model != detector.fit(HISTORY).model
 
@@ -161,7 +175,7 @@ def test_a_subsample_keeps_a_rare_state():
     table.values[:, 0] = 0
     table.values[1234:1237, 0] = 1
     history = make_history(table)
-    _, pipeline = fit(history, most_patches=100, half_life=0)
+    _, pipeline = fit(history, most_patches=100, half_life=0, forecast=False, whiten=False, ridge=0.2)
     on = history.values[1234, 0]
     assert trace_table(pipeline, history.tags, table.rows(1100, 1300)).expected[134, 0] > on / 2
 

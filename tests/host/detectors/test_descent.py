@@ -8,12 +8,11 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.neural_variants import VARIANTS
 from edge.errors import InputError
 from edge.pack.budget import load_budget
 from edge.pack.cost import bare_pack, pack_cost
 from export.quantize import quantizable_layers, quantize
-from host.config import load_config, make_config
+from host.config import load_config
 from host.data.history import make_history
 from host.detectors import detector_class
 from host.detectors.base import no_progress
@@ -38,17 +37,12 @@ def test_the_papers_presets_load(name, key, value):
     assert config.detector_names[0] == name and getattr(config.detectors[name], key) == value
 
 
-def test_every_benchmark_variant_differs_from_its_defaults():
-    for _, name, settings in VARIANTS:
-        assert make_config({name: settings}).detectors[name] != detector_class(name).settings_type()
-
-
 @pytest.mark.parametrize("name", ["masked-mlp", "baae", "lstm-ae"])
 def test_jobs_that_share_a_process_do_not_disturb_each_other(name):
     history = make_history(small_plant(300))
 
     def learned(seed):
-        one = detector(name, seed=seed, epochs=2)
+        one = detector(name, seed=seed, epochs=2, folds=1)
         results = [pickle.loads(pickle.dumps(job))(no_progress) for job in one.jobs(history)]
         return encode_scorer(one.assemble(history, results).model)
 
@@ -78,10 +72,10 @@ def test_descent_stops_early_and_keeps_the_best_epoch():
 
 
 @pytest.mark.parametrize("name", ["masked-mlp", "baae"])
-@pytest.mark.parametrize(("target", "tags"), [("cortex-m4-small", 24), ("cortex-m4", 120)])
+@pytest.mark.parametrize(("target", "tags"), [("cortex-m4-small", 32), ("cortex-m4", 120)])
 def test_a_light_detector_shrinks_to_its_device(name, target, tags):
     budget = load_budget(target)
-    fitted = detector(name, budget, epochs=1).fit(make_history(small_plant(150, tags=tags)))
+    fitted = detector(name, budget, epochs=1, folds=1).fit(make_history(small_plant(150, tags=tags)))
     small = quantize(fitted.model, quantizable_layers(fitted.model))
     load = pack_cost(bare_pack(small), budget.kind).load(budget)
     assert load <= 1 and f"made smaller to fit {target}" in fitted.notes

@@ -11,7 +11,12 @@ from host.detectors import NAMES, detector_class
 from host.run import load_run, save_run
 from tests.plants import small_plant, train_one, with_step
 
-pytestmark = pytest.mark.parametrize("name", [pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in NAMES])
+
+def for_each(names):
+    return pytest.mark.parametrize("name", [pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in names])
+
+
+every = for_each(NAMES)
 
 
 def history_for(name, rows=600):
@@ -39,11 +44,13 @@ def score(name, table):
     return run_of(name).pick(name).model.score(table)
 
 
+@every
 def test_the_same_seed_gives_the_same_scores(name):
     again = train_one(name, history_for(name)).pick(name).model
     np.testing.assert_array_equal(again.score(live()).score, score(name, live()).score)
 
 
+@every
 def test_later_rows_change_no_earlier_score(name):
     whole, cut = score(name, with_step(live(), 0, 333, 500, 50)), score(name, live().rows(0, 333))
     assert np.isfinite(cut.score[-100:]).all()
@@ -51,6 +58,7 @@ def test_later_rows_change_no_earlier_score(name):
     np.testing.assert_array_equal(cut.alarm, whole.alarm[:333])
 
 
+@every
 def test_a_saved_run_scores_the_same(name, tmp_path):
     save_run(run_of(name), tmp_path)
     loaded, original = load_run(tmp_path).pick(name).model.score(live()), score(name, live())
@@ -58,6 +66,7 @@ def test_a_saved_run_scores_the_same(name, tmp_path):
     np.testing.assert_array_equal(loaded.threshold, original.threshold)
 
 
+@every
 def test_a_constant_tag_that_moves_gives_finite_scores(name):
     table = live()
     table.values[300:, 5] = 8.0
@@ -68,6 +77,7 @@ def test_a_constant_tag_that_moves_gives_finite_scores(name):
 
 
 @pytest.mark.parametrize("sigmas", [100, -100, 1e4, 1e12])
+@every
 def test_a_larger_fault_never_looks_normal(name, sigmas):
     scored = score(name, with_step(live(), 1, 300, 500, sigmas))
     assert scored.alarm[350:].all()
@@ -75,10 +85,21 @@ def test_a_larger_fault_never_looks_normal(name, sigmas):
         assert scored.trace.blame[350:].sum(axis=0).argmax() == 1
 
 
-def test_normal_rows_are_mostly_quiet(name):
-    assert score(name, live()).alarm.mean() < 0.2
+@every
+def test_normal_rows_are_quiet(name):
+    """The dial is at its default, which allows no alarm in so few rows. A classifier's limit is a share of rows."""
+    assert score(name, live(5000)).alarm.mean() < (0.05 if detector_class(name).supervised else 0.005)
 
 
+@for_each(["linear", "pca", "masked-mlp", "cpatch-bls", "baae"])
+def test_the_expected_value_predicts_a_tag_and_does_not_copy_it(name):
+    scored, stepped = score(name, live()), score(name, with_step(live(), 1, 300, 500, 1))
+    actual = live().values[:, 1]
+    assert np.nanstd(actual - scored.expected(1)) < 0.4 * actual.std()
+    assert abs(stepped.expected(1)[300] - scored.expected(1)[300]) < 0.25 * actual.std()
+
+
+@every
 def test_a_gap_starts_a_new_warm_up(name):
     joined = score(name, replace(live(), starts=(0, 200)))
     afresh = score(name, live().rows(200)).score
@@ -87,12 +108,14 @@ def test_a_gap_starts_a_new_warm_up(name):
         np.testing.assert_allclose(joined.score[200:], afresh, rtol=1e-5, atol=1e-5)
 
 
+@every
 def test_too_few_rows_says_how_many_are_needed(name):
     table = history_for(name).rows(30, 50)
     with pytest.raises(InputError, match=r"needs [\d,]+ .*rows, and there are \d+"):
         train_one(name, table)
 
 
+@every
 def test_a_small_upset_does_not_teach_the_threshold_to_miss_a_large_fault(name):
     table = with_step(with_step(live(), 1, 200, 230, 6), 3, 330, 400, -100)
     assert score(name, table).alarm[380:400].all()

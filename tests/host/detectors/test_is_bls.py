@@ -161,6 +161,13 @@ def test_it_finds_a_fault_that_it_was_shown_and_names_the_tag():
     np.testing.assert_array_equal(scored.alarm, scored.score > 0)  # Eq. 13
 
 
+def test_the_limit_rises_where_labelled_faults_look_like_normal_rows():
+    table = replace(small_plant(900), labels=(np.arange(900) // 50 % 3 > 0).astype(np.int8))
+    new = small_plant(3000, seed=1)
+    raised, sign = (train_one("is-bls", table, **given).pick().model.score(new) for given in ({}, {"confidence": 0}))
+    assert raised.alarm.mean() < 0.06 and sign.alarm.mean() > 0.3
+
+
 def test_only_the_guard_catches_a_gross_fault_of_another_kind():
     unguarded = train_one("is-bls", labelled_plant(), guard=False).pick("is-bls").model
     tables = [with_step(small_plant(300, seed=1), tag, 100, 300, sign * 1e4) for tag in range(6) for sign in (1, -1)]

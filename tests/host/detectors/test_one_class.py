@@ -9,6 +9,8 @@ from sklearn.decomposition import PCA
 from sklearn.ensemble import IsolationForest
 from sklearn.svm import OneClassSVM
 
+from edge.errors import InputError
+from host.config import load_config
 from host.data.history import make_history, scale_and_fill
 from host.detectors.base import no_progress
 from host.detectors.ensemble import Ensemble, EnsembleSettings
@@ -19,11 +21,12 @@ from host.detectors.one_class.ocsvm import SupportVectors
 from host.detectors.one_class.statistic import kde_limit
 from host.detectors.one_class.tcn_ae import CausalBlock
 from host.detectors.parts.sampling import Span
+from host.training import train
 from tests.plants import small_plant, train_one, with_step
 
 HISTORY = make_history(small_plant(1200))
 LIVE = scale_and_fill(with_step(small_plant(600, seed=1), 2, 500, 600, 4), HISTORY.tags)
-QUICK = {name: {"epochs": 4} for name in ("ae", "lstm_ae", "tcn_ae")}
+QUICK = {name: {"epochs": 2} for name in ("ae", "lstm_ae", "tcn_ae")} | {"folds": 2, "iforest": {"trees": 30}}
 
 
 def test_the_limit_is_scipys_kernel_density_quantile():
@@ -53,7 +56,7 @@ def test_a_tcn_block_is_a_causal_dilated_convolution():
 
 @pytest.mark.parametrize("name", ["ocsvm", "iforest", "ae", "lstm-ae", "tcn-ae"])
 def test_each_member_names_a_fault_and_expects_a_normal_value(name):
-    settings = {"epochs": 12} if name.endswith("ae") else {}
+    settings = {"epochs": 12, "folds": 1} if name.endswith("ae") else {"folds": 1}
     table = with_step(small_plant(300, seed=1), 2, 200, 300, 6)
     trace = train_one(name, small_plant(600), **settings).pick().model.score(table).trace
     assert trace.blame[210:].sum(axis=0).argmax() == 2
@@ -115,9 +118,9 @@ def member_results():
     ids=str,
 )
 def test_every_strategy_is_quiet_sees_gross_faults_and_restores(settings):
-    detector = Ensemble(EnsembleSettings(**QUICK, **settings))
-    model = detector.assemble(HISTORY, member_results()).model
-    limit = detector.limit(model.trace(scale_and_fill(small_plant(1000, seed=2), HISTORY.tags)).score[50:])
+    detector = Ensemble(EnsembleSettings(**QUICK, **settings, confidence=0.99))
+    fitted = detector.assemble(HISTORY, member_results())
+    model, limit = fitted.model, detector.limit(fitted.held_out[np.isfinite(fitted.held_out)])
     values = LIVE.copy()
     values[500:, 2] = 1e6
     trace = model.trace(values)
@@ -137,6 +140,27 @@ def test_scores_do_not_depend_on_the_size_of_chunks(monkeypatch):
         np.testing.assert_allclose(part, other, rtol=1e-4, atol=1e-5)
 
 
-def test_a_history_that_ends_in_fragments_is_refused():
-    broken = replace(HISTORY, stretches=((0, 400), *((start, start + 10) for start in range(400, 1200, 20))))
-    assert "unbroken rows" in Ensemble().objection(broken)
+def test_one_upset_in_the_history_does_not_blind_fenet():
+    normal, live = np.random.default_rng(0).gamma(8, size=(2, 3000, 5))
+    normal[1000:1005] *= 1e4
+    live[2000:] *= 2
+    trimmed, plain = (Fenet.fit(normal, 8, 1, trim).distance(live) for trim in (0.02, 0))
+    assert np.median(trimmed[2100:]) > np.nanquantile(trimmed[:2000], 0.999)
+    assert np.median(plain[2100:]) < 1 < np.median(trimmed[2100:])
+
+
+def test_the_dial_sets_the_threshold_unless_a_confidence_is_given():
+    dialled, fixed = (train_one("ocsvm", small_plant(600), **given).pick() for given in ({}, {"confidence": 0.9}))
+    assert fixed.model.calibration.fixed and not dialled.model.calibration.fixed
+    assert fixed.model.score(small_plant(3000, seed=1)).alarm.mean() == pytest.approx(0.1, abs=0.05)
+
+
+def test_the_papers_preset_has_fixed_limits():
+    run = train(small_plant(700), load_config("papers/ensemble", ["workers=1"]))
+    assert [trained.model.calibration.fixed for trained in run.trained.values()] == [True] * 6
+
+
+def test_a_history_of_fragments_is_refused():
+    broken = replace(small_plant(600), starts=tuple(range(0, 600, 10)))
+    with pytest.raises(InputError, match="rows in a row"):
+        train_one("ensemble", broken)

@@ -47,8 +47,8 @@ def test_what_labelled_faults_hold_reaches_neither_model_nor_threshold(name):
 
 
 def test_the_threshold_comes_from_rows_that_were_not_trained_on():
-    held_out = train_one("linear", small_plant(1200)).pick().held_out
-    assert np.flatnonzero(np.isfinite(held_out)).tolist() == list(range(900, 1200))
+    held_out = train_one("linear", small_plant(1202), folds=1).pick().held_out
+    assert np.flatnonzero(np.isfinite(held_out)).tolist() == list(range(902, 1202))
 
 
 def test_a_wild_value_in_the_history_does_not_blind_its_tag():

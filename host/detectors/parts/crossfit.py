@@ -1,0 +1,157 @@
+"""Blocked cross-validation: how every detector that needs no labels learns what is usual for rows that it never saw.
+
+The history is cut into consecutive blocks, and a model is trained without each. Those models' errors on their blocks
+say what errors to expect of the model that is deployed, which is trained on every row. Their scores set its limits.
+"""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice, pairwise
+from math import ceil
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from edge.engines import open_engine
+from edge.errors import InputError
+from edge.pack.cost import bare_pack
+from edge.pack.pipeline import Pipeline
+from host.data.history import Floats, History
+from host.data.table import Stretch
+from host.detectors.base import Detector, Fitted, Job
+from host.settings import Settings
+
+HELD_OUT_SHARE = 0.25  # with a single fold
+FEWEST_ROWS = 96
+MOST_ERRORS = 5000  # windows of a block on which errors are measured
+_FEWEST_WINDOWS = 8  # for a fold to learn from
+_MOST_ROWS, _MOST_CELLS = 250_000, 6_000_000  # to score: a run keeps no more
+_SETTLING = 5  # times a model's memory, for its smoothing to forget how it started
+_CHUNK = 8192
+
+
+class FoldSettings(Settings):
+    folds: int = Field(4, ge=1, le=20)  # 1 holds out the newest quarter, and deploys the model that did not see it
+
+
+class Split(NamedTuple):
+    """The rows that each model learns from, the deployed one first; and each block with the model that scores it."""
+
+    lessons: list[History]
+    blocks: list[tuple[Stretch, int]]
+
+
+def split_history(history: History, reach: int, folds: int) -> Split:
+    """Blocks with equally many windows of `reach` rows. Of a very long history, only the newest part is cut up."""
+    ends = history.window_ends(reach)
+    most = min(_MOST_ROWS, _MOST_CELLS // len(history.tags))
+    scored = ends[-min(len(ends) if folds > 1 else ceil(HELD_OUT_SHARE * len(ends)), most) :]
+    count = ceil(folds * len(scored) / max(len(ends), 1))
+    if len(scored) < max(count, 2):
+        raise _too_broken(reach)
+    # A lone block is scored in halves, so that each half has errors to go by that are not its own.
+    edges = [*(int(part[0]) for part in np.array_split(scored, max(count, 2))), len(history.values)]
+    blocks = list(pairwise(edges))
+    lessons = [_without(history, block) for block in (blocks if count > 1 else [(edges[0], edges[-1])])]
+    if min(len(lesson.window_ends(reach)) for lesson in lessons) < _FEWEST_WINDOWS:
+        raise _too_broken(reach)
+    lessons = [history, *lessons] if folds > 1 else lessons
+    return Split(lessons, [(block, min(number + 1, len(lessons) - 1)) for number, block in enumerate(blocks)])
+
+
+def _too_broken(reach: int) -> InputError:
+    return InputError(f"it needs more runs of at least {reach:,} unbroken rows, to check itself on some. Add history.")
+
+
+def _within(history: History, first: int, end: int) -> History:
+    cut = ((max(start, first), min(stop, end)) for start, stop in history.stretches)
+    return replace(history, stretches=tuple((start, stop) for start, stop in cut if start < stop))
+
+
+def _without(history: History, block: Stretch) -> History:
+    before, after = _within(history, 0, block[0]), _within(history, block[1], len(history.values))
+    return replace(history, stretches=before.stretches + after.stretches)
+
+
+S = TypeVar("S", bound=FoldSettings)
+Size = TypeVar("Size")
+
+
+class Plan(NamedTuple, Generic[Size]):
+    """What all of a detector's models have in common."""
+
+    size: Size
+    reach: int  # the rows that one training window spans
+    notes: tuple[str, ...] = ()
+
+
+class CrossValidated(Detector[S], Generic[S, Size]):
+    """Say how to `plan`, `train`, `measure` and `build` one model; the folds are seen to here."""
+
+    holdout: ClassVar[float] = 0.0
+
+    @abstractmethod
+    def plan(self, history: History) -> Plan[Size]:
+        """Settle the size, from the whole history."""
+
+    @abstractmethod
+    def train(self, size: Size, history: History) -> Sequence[Job]:
+        """The jobs that learn one model. Their number must not depend on `history`."""
+
+    def measure(self, size: Size, learned: Sequence[Any], unseen: History) -> Any:
+        """The errors of what those jobs `learned`, on the windows of `unseen`; or None if `build` needs none."""
+        return None
+
+    @abstractmethod
+    def build(self, size: Size, history: History, learned: Sequence[Any], errors: Sequence[Any]) -> Fitted:
+        """The model that was `learned` from `history`, judged by the `errors` of several blocks."""
+
+    def rows_needed(self, tags: int) -> int:
+        share = 1 / self.settings.folds if self.settings.folds > 1 else HELD_OUT_SHARE
+        return max(ceil(self.stretch_needed(tags) / (1 - share)), FEWEST_ROWS)
+
+    @abstractmethod
+    def stretch_needed(self, tags: int) -> int:
+        """The fewest unbroken rows that one model can learn from."""
+
+    def jobs(self, history: History) -> Sequence[Job]:
+        size, reach, _ = self.plan(history)
+        lessons = split_history(history, reach, self.settings.folds).lessons
+        return [job for lesson in lessons for job in self.train(size, lesson)]
+
+    def assemble(self, history: History, results: Sequence[Any]) -> Fitted:
+        size, reach, notes = self.plan(history)
+        lessons, blocks = split_history(history, reach, self.settings.folds)
+        remaining = iter(results)
+        learned = [[*islice(remaining, len(results) // len(lessons))] for _ in lessons]
+        errors = [self.measure(size, learned[i], _within(history, a + 1 - reach, b)) for (a, b), i in blocks]
+        score = np.full(len(history.values), np.nan, np.float32)
+        expected = np.full(history.values.shape, np.nan, np.float32)
+        for number, (block, i) in enumerate(blocks):
+            fold = self.build(size, lessons[i], learned[i], errors[:number] + errors[number + 1 :])
+            _score_block(fold, history, block, reach, score, expected)
+        fitted = self.build(size, lessons[0], learned[0], errors)
+        return replace(fitted, notes=fitted.notes + notes, held_out=score, held_out_expected=expected)
+
+
+def _score_block(fitted: Fitted, history: History, block: Stretch, reach: int, score: Floats, expected: Floats) -> None:
+    """Fill in the rows of `block`. The rows before it warm the model up, as on a plant that is already running."""
+    first, end = block
+    model, count = fitted.model, len(history.tags)
+    engine = open_engine(bare_pack(model)) if isinstance(model, Pipeline) else None
+    centre, scale = np.array([(tag.centre, tag.scale) for tag in history.tags]).T
+    for start, stop in _within(history, first - reach - _SETTLING * fitted.memory, end).stretches:
+        values = history.values[start:stop]
+        if isinstance(model, Pipeline):
+            assert engine is not None
+            engine.restart()
+            out = np.empty((len(values), 1 + 2 * count), np.float32)
+            for row in range(0, len(values), _CHUNK):
+                engine.trace(centre + scale * values[row : row + _CHUNK], out[row : row + _CHUNK])
+            scores, guesses = out[:, 0], out[:, 1 + count :]
+        else:
+            scores, _, guesses = model.trace(values)
+        kept = np.flatnonzero(np.isfinite(scores) & (np.arange(start, stop) >= first))
+        score[start + kept], expected[start + kept] = scores[kept], guesses[kept]
