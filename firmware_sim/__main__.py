@@ -10,6 +10,7 @@ from edge.pack.budget import Budget, load_budget
 from edge.tabular.scorecsv import ScoreWriter
 from edge.usage import Parser
 from firmware_sim.emulator import Footprint, check_toolchain, emulate
+from host.detectors.parts.tracing import lost_before
 from host.reading import ReadOptions, add_reading_flags, read_table, reading_flags
 from host.terminal import print_notes, size_text
 
@@ -29,9 +30,15 @@ def _simulate(args: Namespace) -> None:
     budget = load_budget(args.target) if args.target else None
     check_toolchain()  # before a long file is read
     names = pack.pipeline.names
-    table = read_table([args.file], ReadOptions.parse(reading_flags(args)), tags=names, period=pack.period)
+    table = read_table(
+        [args.file],
+        ReadOptions.parse(reading_flags(args)),
+        tags=names,
+        period=pack.period,
+        units=pack.about.get("units"),
+    )
     print_notes(table.notes)
-    results, used = emulate(pack, table.select(names).values, table.starts)
+    results, used = emulate(pack, table.select(names).values, table.starts, lost_before(table))
     if args.json:
         print(json.dumps({key: getattr(used, key) for key in ("flash_bytes", "ram_bytes", "instructions_per_sample")}))
     else:

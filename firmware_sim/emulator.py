@@ -9,7 +9,7 @@ from shutil import which
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from edge.errors import InputError
 from edge.pack import Pack
@@ -24,7 +24,18 @@ PROCESSOR = ("-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d1
 OPTIONS = ("-std=c99", "-Os", "-fno-math-errno", "-ffunction-sections", "-fdata-sections")
 BOARD_BYTES = 4_000_000  # of flash and of RAM, beside the harness
 INSTRUCTIONS_PER_TICK = 40  # the board's timer runs at 25 MHz, and -icount shift=0 makes an instruction take 1 ns
-_UNCALLED = ("pw_arena_size", "pw_tag_name", "pw_period")  # by the harness; kept, so that all of the core is counted
+# By the harness. They are kept, so that all of the core is counted.
+_UNCALLED = (
+    "pw_arena_size",
+    "pw_tag_name",
+    "pw_period",
+    "pw_alarms",
+    "pw_changes",
+    "pw_alarm_of",
+    "pw_accept",
+    "pw_dismiss",
+    "pw_settle_after",
+)
 
 
 @dataclass(frozen=True)
@@ -50,9 +61,13 @@ def result_type(tags: int) -> np.dtype[np.void]:
     return np.dtype([*verdict, *((name, "<f8", (width,)) for name, width in widths.items())])
 
 
-def encode_samples(values: NDArray[np.float64], starts: Sequence[int]) -> bytes:
-    """The harness's input. The engine restarts at each row in `starts`."""
-    return np.column_stack([np.isin(np.arange(len(values)), starts), values]).astype("<f8").tobytes()
+def encode_samples(values: NDArray[np.float64], starts: Sequence[int], lost: ArrayLike = 0) -> bytes:
+    """The harness's input. The engine restarts at each row in `starts`, and is told of the samples `lost`."""
+    return (
+        np.column_stack([np.isin(np.arange(len(values)), starts), np.broadcast_to(lost, len(values)), values])
+        .astype("<f8")
+        .tobytes()
+    )
 
 
 def check_toolchain() -> None:
@@ -65,7 +80,9 @@ def check_toolchain() -> None:
         raise InputError(f"cannot find {' or '.join(missing)}. On Debian or Ubuntu: {INSTALL}")
 
 
-def emulate(pack: Pack, values: NDArray[np.float64], starts: Sequence[int] = ()) -> tuple[NDArray[np.void], Footprint]:
+def emulate(
+    pack: Pack, values: NDArray[np.float64], starts: Sequence[int] = (), lost: ArrayLike = 0
+) -> tuple[NDArray[np.void], Footprint]:
     """A result of `result_type` for each row of `values` (samples, tags), and what the firmware took."""
     check_toolchain()
     cost = pack_cost(pack, "firmware")
@@ -74,7 +91,7 @@ def emulate(pack: Pack, values: NDArray[np.float64], starts: Sequence[int] = ())
     with TemporaryDirectory(prefix="plantwatch-firmware-") as name:
         folder = Path(name)
         _build(pack, folder)
-        (folder / "samples.bin").write_bytes(encode_samples(values, starts))
+        (folder / "samples.bin").write_bytes(encode_samples(values, starts, lost))
         machine = ["-machine", "mps2-an386", "-icount", "shift=0", "-nodefaults", "-display", "none", "-nic", "none"]
         files = ["-semihosting-config", "enable=on,target=native", "-kernel", "firmware.elf"]
         _run([EMULATOR, *machine, *files], folder, "the firmware stopped", "Export the pack again.")

@@ -14,9 +14,11 @@ from typing import NamedTuple
 from edge.engines import Engine
 from edge.pack import Pack
 from edge.threshold.alarm import AlarmState, tags_at_fault
+from edge.threshold.watch import LIMIT_SCORE, USUAL_SCORE
 
 DEFAULT_SAMPLES = 300
-_MOST_MOVES = 30
+_WATCH_LEAD = 16  # samples
+_MOST_MOVES, _MOST_WIDENINGS = 30, 8
 _MOST_SECONDS = 30.0  # well inside the service's watchdog
 _FAR = 3  # scales from its centre, for a tag's mean to have plainly moved
 _GROSS_FAULT = 10  # scales; any baseline must leave a fault of this size in sight
@@ -24,7 +26,8 @@ _GROSS_FAULT = 10  # scales; any baseline must leave a fault of this size in sig
 
 class Baseline(NamedTuple):
     offsets: list[float]  # subtracted from each sample
-    shift: float  # added to the threshold, for what the offsets do not explain
+    state: AlarmState  # to go on from. Its shift covers what the offsets do not explain,
+    widened: tuple[int, ...] = ()  # or, with a watch, the wider limits of these tags do
 
 
 class _Trial(NamedTuple):
@@ -37,7 +40,7 @@ class _Trial(NamedTuple):
 
 def lead_in(pack: Pack) -> int:
     """The samples at the start of a learning stretch whose scores do not count."""
-    return pack.pipeline.warm_up + pack.alarm.settle
+    return pack.pipeline.warm_up + (_WATCH_LEAD if pack.watch else pack.alarm.settle)
 
 
 def learn_baseline(pack: Pack, engine: Engine, stretch: Sequence[Sequence[float]]) -> Baseline:
@@ -62,8 +65,14 @@ class _Search:
     def __init__(self, pack: Pack, engine: Engine, stretch: Sequence[Sequence[float]]) -> None:
         self._pack, self._engine, self._stretch = pack, engine, stretch
         self._deadline = monotonic() + _MOST_SECONDS
+        self._start = AlarmState(pack.spot_state)  # with none of the drift that the model has followed so far
+        self._usual, self._floor = pack.spot.level, pack.spot.floor
+        if pack.watch:  # its limits have learned the seasons, and are kept
+            for alarm in engine.alarms():
+                engine.dismiss(alarm.number)
+            self._start, self._usual, self._floor = engine.save(), USUAL_SCORE, LIMIT_SCORE
         # Any lower, and a healthy tag's wandering would get an offset.
-        self._calm = (pack.spot.level + pack.spot.floor) / 2
+        self._calm = (self._usual + self._floor) / 2
 
     def run(self) -> Baseline:
         pack = self._pack
@@ -72,14 +81,34 @@ class _Search:
             raise ValueError("the samples had no values")
         if best.high > self._calm:
             best = self._prune(self._descend(min(best, self._recentre(), key=_badness)))
+        if pack.watch:
+            return self._widen(best)
         if best.high <= pack.spot.floor:
-            return Baseline(best.offsets, 0.0)
+            return Baseline(best.offsets, self._start)
         shift = best.high - pack.spot.level
+        self._check_sight(best, pack.spot_state.threshold + shift)
+        return Baseline(best.offsets, AlarmState(pack.spot_state, shift=shift))
+
+    def _widen(self, best: _Trial) -> Baseline:
+        """Accept whatever still alarms with the offsets."""
+        widened: dict[int, None] = {}
+        for _ in range(_MOST_WIDENINGS):
+            self._try(best.offsets)
+            if not (alarms := self._engine.alarms()):
+                break
+            for alarm in alarms:
+                self._engine.accept(alarm.number)
+                widened |= dict.fromkeys(alarm.tags)
+            self._start = self._engine.save()
+        if widened:
+            self._check_sight(best, LIMIT_SCORE)
+        return Baseline(best.offsets, self._start, tuple(widened))
+
+    def _check_sight(self, best: _Trial, threshold: float) -> None:
         ordinary = sorted(range(len(best.blame)), key=best.blame.__getitem__)[len(best.blame) // 2]
-        gross = self._with(best, ordinary, best.offsets[ordinary] + _GROSS_FAULT * pack.pipeline.tags[ordinary].scale)
-        if gross.high <= pack.spot_state.threshold + shift:
+        offset = best.offsets[ordinary] + _GROSS_FAULT * self._pack.pipeline.tags[ordinary].scale
+        if self._with(best, ordinary, offset).high <= threshold:
             raise ValueError("the process has changed too much for offsets, and accepting it would hide gross faults")
-        return Baseline(best.offsets, shift)
 
     def _recentre(self) -> _Trial:
         """A start for large changes, which blame spreads over every tag: bring far tags back to their centres."""
@@ -94,7 +123,7 @@ class _Search:
         return trial
 
     def _descend(self, best: _Trial) -> _Trial:
-        worthwhile = 0.02 * (self._pack.spot_state.threshold - self._pack.spot.level)
+        worthwhile = 0.02 * (self._pack.threshold - self._usual)
         for _ in range(_MOST_MOVES):
             if best.high <= self._calm:
                 break
@@ -131,7 +160,7 @@ class _Search:
 
     def _try(self, offsets: list[float]) -> _Trial:
         engine = self._engine
-        engine.load(AlarmState(self._pack.spot_state))  # with none of the drift that the model has followed so far
+        engine.load(self._start)
         engine.restart()
         scores, skipped = [], lead_in(self._pack)
         blame, errors, counts = [0.0] * len(offsets), [0.0] * len(offsets), [0] * len(offsets)

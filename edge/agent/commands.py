@@ -10,6 +10,7 @@ from edge.text import decode
 LARGEST_COMMAND = 4096
 LONGEST_SHELF = 7 * 86_400
 _FIELDS = {"acknowledge": ("id",), "shelve": ("id", "seconds"), "unshelve": ("id",), "rebaseline": ("samples",)}
+_FIELDS |= {"accept": ("id",)}
 
 
 class Command(NamedTuple):
@@ -43,6 +44,8 @@ def parse_command(content: bytes) -> Command:
             raise InputError("a shelf must last more than no time, and at most 7 days.")
         if key == "samples" and not (type(value) is int and 20 <= value <= 10_000):
             raise InputError("a re-baseline takes 20 to 10000 samples.")
+    if name == "accept" and "id" not in fields:
+        raise InputError('accept needs the "id" of one alarm.')
     return Command(**fields)
 
 
@@ -50,6 +53,8 @@ def obey(command: Command, alarms: Alarms, monitor: Monitor) -> str:
     """Carry out `command`, and say what was done."""
     if command.command == "rebaseline":
         return f"Learning the new normal from the next {monitor.begin_rebaseline(command.samples)} samples."
+    if command.command == "accept":
+        return monitor.accept(str(command.id), command.by)
     if command.command == "acknowledge":
         count = alarms.acknowledge(command.id, command.by)
     elif command.command == "shelve":

@@ -1,15 +1,16 @@
 """One pack at work: samples in, alarms out."""
 
-from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import datetime
 from math import isfinite, isnan, nan
 from operator import add, sub
 
+from edge.agent.alarms.faults import FaultAlarms
+from edge.agent.alarms.plant import PlantAlarm
 from edge.agent.alarms.quality import TagWatch
-from edge.agent.alarms.register import PROCESS, Alarms, tag_names
-from edge.agent.alarms.suspects import Suspects
+from edge.agent.alarms.readings import Readings
+from edge.agent.alarms.register import PROCESS, WEAR, Alarms
 from edge.agent.baseline import DEFAULT_SAMPLES, lead_in, learn_baseline
 from edge.agent.state.learned import Learned
 from edge.config import Config
@@ -18,14 +19,10 @@ from edge.engines import Engine
 from edge.errors import InputError
 from edge.pack import Pack
 from edge.sources.inbox import Sample
-from edge.text import Payload, listing, log, number, warn
-from edge.threshold.alarm import AlarmState, Verdict, tags_at_fault
-from edge.timing import is_long_gap
-
-_STUCK = 8  # samples with no change that are worth a mention
-_RECENT = 4  # samples in which a spike that has passed can still be the alarm's cause
-_SPIKE = 5  # times as far from the expected value as the tag is now
-_DRIFT = " The scores have crept up as far as the threshold may follow: look for wear or drift, or re-baseline."
+from edge.text import listing, log, number, warn
+from edge.threshold.alarm import AlarmState, Verdict
+from edge.threshold.watch import settling_samples
+from edge.timing import cross_gap, is_long_gap, lost_periods
 
 
 def wanted_tags(pack: Pack, config: Config) -> tuple[str, ...]:
@@ -62,7 +59,7 @@ class StopRule:
 
 
 class Monitor:
-    """Scores samples and keeps the process alarm. It calls `save` when `learned` must not wait to be stored."""
+    """Scores samples, and has the process alarms told. It calls `save` when `learned` must not wait to be stored."""
 
     def __init__(
         self,
@@ -75,27 +72,28 @@ class Monitor:
     ) -> None:
         self.pack, self.engine = pack, engine
         self.tags = wanted_tags(pack, config)
-        self.verdict = Verdict(nan, pack.spot_state.threshold, False, False)
+        self.verdict = Verdict(nan, pack.threshold, False, False)
         self.suppressed = False
         self.counts = {"scored": 0, "suppressed": 0, "gaps": 0}
         self._alarms, self._save = alarms, save
         self._width = len(pack.pipeline.tags)
         self._period = pack.period or config.source.period
-        units = pack.about.get("units")
-        self._units = {tag: str(unit) for tag, unit in units.items()} if isinstance(units, dict) else {}
         self._offsets: list[float] = []
-        self._values: Sequence[float] = [nan] * len(self.tags)
-        self._unchanged = [0] * len(self.tags)  # the samples for which each tag has kept its value
-        self._recent: deque[Sequence[float]] = deque(maxlen=_RECENT)
         self._last_at: float | None = None
         self._stretch: list[Sequence[float]] = []
         self._stretch_length = 0
-        self._key: str | None = None  # the id of the process alarm
-        self._suspects = Suspects(())
         self._stop_rule = StopRule(config.stopped, self.tags, config.data.missing_samples)
+        self._readings = Readings(pack, self.tags, self.expected)
         alarms.model = pack.model_id
-        self._tag_watch = TagWatch(self.tags, config.data.missing_samples, alarms, self._describe)
+        self._tag_watch = TagWatch(self.tags, config.data.missing_samples, alarms, self._readings.describe)
+        if config.alarm.settle_hours is not None:
+            engine.settle_after(settling_samples(config.alarm.settle_hours, self._period))
         self._resume(learned)
+        self._process: FaultAlarms | PlantAlarm
+        if pack.watch:
+            self._process = FaultAlarms(engine, alarms, self._readings, pack.watch, save)
+        else:
+            self._process = PlantAlarm(engine, alarms, self._readings, pack.alarm)
 
     @property
     def learned(self) -> Learned:
@@ -115,33 +113,32 @@ class Monitor:
         return list(map(add, expected, self._offsets)) if self._offsets else expected
 
     def take(self, sample: Sample) -> None:
-        self._unchanged = [
-            count + 1 if new == old else 0
-            for count, new, old in zip(self._unchanged, sample.values, self._values, strict=True)
-        ]
-        self._recent.append(self._values)
-        self._values = sample.values
+        self._readings.take(sample.values)
         last, self._last_at = self._last_at, sample.at
-        jumped = last is not None and sample.at is not None and is_long_gap(sample.at - last, self._period)
-        if jumped or sample.after_loss:
+        seconds = 0.0 if last is None or sample.at is None else sample.at - last
+        if is_long_gap(seconds, self._period) or sample.after_loss:
             self.counts["gaps"] += 1
             self.restart()
+        cross_gap(self.engine, seconds, self._period)
         was_suppressed, self.suppressed = self.suppressed, self._stop_rule.suppresses(sample.values)
         if self.suppressed:
             self.counts["suppressed"] += 1
+            self.engine.skip(1)
             if not was_suppressed:
                 self.restart()
-                self.end_alarm("Suppressed, because the machine is stopped.", sample.time)
+                self._process.end("Suppressed, because the machine is stopped.", sample.time, calling_only=True)
             return
         values = sample.values[: self._width]
         self.verdict = self.engine.step(list(map(sub, values, self._offsets)) if self._offsets else values)
         self._tag_watch.check(sample)
         if not isnan(self.verdict.score):
             self.counts["scored"] += 1
-            self._judge(sample.time)
+            self._process.tell(self.verdict, sample.time)
         if self._stretch_length:
+            if self._stretch and lost_periods(seconds, self._period):
+                self._stretch.append([nan] * self._width)
             self._stretch.append(values)
-            if not self.samples_to_learn:
+            if self.samples_to_learn <= 0:
                 self._finish_rebaseline(sample.time)
 
     def restart(self) -> None:
@@ -151,11 +148,18 @@ class Monitor:
         self._stretch.clear()
 
     def end_alarm(self, text: str, time: datetime | None) -> None:
-        """Clear the process alarm for a reason that the scores know nothing of."""
-        if self._key:
-            self._alarms.clear(self._key, text, time)
-            self._key = None
-            self.engine.load(replace(self.engine.save(), standing=False))
+        """Clear every process alarm, for a reason that the scores know nothing of."""
+        self._process.end(text, time)
+
+    def accept(self, key: str, by: str | None) -> str:
+        """Take what an alarm shows as normal, and say what was done."""
+        alarm = self._alarms.find(key)
+        if alarm["kind"] != PROCESS:
+            raise InputError(f"{key} is about the data, and ends when that is mended. Shelve it to silence it.")
+        if isinstance(self._process, PlantAlarm):
+            return f"This model learns what is normal from the next {self.begin_rebaseline(None)} samples."
+        self._process.accept(key, by)
+        return f"Accepted {key} as normal."
 
     def begin_rebaseline(self, samples: int | None) -> int:
         """Learn from the samples to come, and return how many that takes. The old baseline is watched meanwhile."""
@@ -166,76 +170,24 @@ class Monitor:
 
     def _resume(self, learned: Learned | None) -> None:
         for alarm in self._alarms.standing:
-            if alarm["cause"] == PROCESS and alarm["model"] != self.pack.model_id:
+            if alarm["kind"] == PROCESS and alarm["model"] != self.pack.model_id:
                 self._alarms.close(alarm["id"], "The model was replaced. The new one alarms if it sees a fault too.")
-        for alarm in self._alarms.active(PROCESS):
-            self._key = alarm["id"]
-            self._suspects = Suspects([self.tags.index(name) for name in tag_names(alarm) if name in self.tags])
-        self.engine.load(AlarmState(self.pack.spot_state, self._key is not None))
+        self.engine.load(AlarmState(self.pack.spot_state))
         if learned and learned.model != self.pack.model_id:
             log(f"the saved threshold belongs to model {learned.model}; starting from the pack's")
         elif learned:
             try:
-                self.engine.load(replace(learned.alarm, standing=self._key is not None))
+                self.engine.load(learned.alarm)
             except ValueError:
                 warn("the saved threshold does not suit the pack. It starts again from the pack's.")
             if learned.offsets:
                 self._offsets = [learned.offsets.get(tag, 0.0) for tag in self.pack.pipeline.names]
-        state = self.engine.save()
-        self.verdict = self.verdict._replace(threshold=state.spot.threshold + state.shift)
+        self._show_threshold()
 
-    def _judge(self, time: datetime | None) -> None:
-        if not self.verdict.alarm:
-            if self._key:
-                (alarm,) = self._alarms.active(PROCESS)
-                shares = [(self.tags.index(tag["name"]), tag["share"]) for tag in alarm["tags"]]
-                text = f"Back to normal: {listing(tag_names(alarm)) or 'the process'}."
-                self._alarms.clear(self._key, text, time, **self._details(shares))
-                self._key = None
-            return
-        ranking = tags_at_fault(self.engine.explain()[0])
-        if not self._key:
-            details = self._details(ranking)
-            self._key = self._alarms.raise_(PROCESS, self._text(details["tags"]), time, **details)
-            self._suspects = Suspects([tag for tag, _ in ranking])
-        elif self.verdict.score > self.verdict.threshold and (tag := self._suspects.newcomer(ranking)) is not None:
-            details = self._details(ranking)
-            text = f"Now the worst: {self._text(details['tags'])}"
-            if tag != ranking[0][0]:
-                worst = self._text(details["tags"][:1])
-                text = f"Now also: {self._reading(self._describe(tag))}. Still the worst: {worst}"
-            self._alarms.update(self._key, text, time, **details)
-
-    def _details(self, ranking: Sequence[tuple[int, float]]) -> Payload:
-        tags = [{**self._describe(tag), "share": round(share, 4)} for tag, share in ranking]
-        return {"score": number(self.verdict.score), "threshold": number(self.verdict.threshold), "tags": tags}
-
-    def _describe(self, place: int) -> Payload:
-        name, expected = self.tags[place], nan
-        if place < self._width and not isnan(self.verdict.score):
-            expected = self.expected()[place]
-            if abs(expected) < 1e-6 * self.pack.pipeline.tags[place].scale:
-                expected = 0.0  # what is left is float32's rounding
-        value = number(self._values[place], 9)
-        return {"name": name, "value": value, "expected": number(expected), "unit": self._units.get(name)}
-
-    def _text(self, tags: list[Payload]) -> str:
-        text = f"{self._reading(tags[0])}." if tags else "The process is not behaving as usual."
-        if len(tags) > 1:
-            text += f" Also look at {listing([tag['name'] for tag in tags[1:]])}."
-        return text + (_DRIFT if self.verdict.drift else "")
-
-    def _reading(self, tag: Payload) -> str:
-        """A tag that is stuck, or back from a spike, would look like a false alarm without the reason."""
-        place, value, expected = self.tags.index(tag["name"]), tag["value"], tag["expected"]
-        if self._unchanged[place] >= _STUCK:
-            return f"{reading_text(tag)}, and has not changed for {self._unchanged[place]} samples"
-        if value is not None and expected is not None:
-            earlier = [values[place] for values in self._recent if isfinite(values[place])]
-            farthest = max(earlier, key=lambda old: abs(old - expected), default=value)
-            if abs(farthest - expected) > max(_SPIKE * abs(value - expected), self.pack.pipeline.tags[place].scale):
-                return f"{reading_text(tag)}, just after a jump to {farthest:.6g}"
-        return reading_text(tag)
+    def _show_threshold(self) -> None:
+        if not self.pack.watch:
+            state = self.engine.save()
+            self.verdict = self.verdict._replace(threshold=state.spot.threshold + state.shift)
 
     def _finish_rebaseline(self, time: datetime | None) -> None:
         stretch, self._stretch, self._stretch_length = self._stretch, [], 0
@@ -245,23 +197,17 @@ class Monitor:
             self._alarms.note("refused", f"Not re-baselined: {reason}. Train a new model.", time)
             return
         self._offsets = baseline.offsets if any(baseline.offsets) else []
-        self.engine.load(AlarmState(self.pack.spot_state, False, baseline.shift))
-        self.verdict = Verdict(nan, self.pack.spot_state.threshold + baseline.shift, False, False)
-        self._key = None
+        self.engine.load(baseline.state)
+        self.verdict = Verdict(nan, self.pack.threshold, False, False)
+        self._show_threshold()
         self._save()
-        self._alarms.close_all((PROCESS,), "Accepted as the new normal.", time)
+        self._process.forget()
+        self._alarms.close_all((PROCESS, WEAR), "Accepted as the new normal.", time)
         moved = [f"{tag} by {offset:+.4g}" for tag, offset in self.learned.offsets.items()]
         text = f"Re-baselined: {listing(moved) or 'no tag has moved'}."
-        if baseline.shift:
-            text += f" The threshold rose by {baseline.shift:.3g}, so smaller faults will be missed. Train again soon."
+        if shift := baseline.state.shift:
+            text += f" The threshold rose by {shift:.3g}, so smaller faults will be missed. Train again soon."
+        if baseline.widened:
+            names = listing([self.tags[tag] for tag in baseline.widened])
+            text += f" The limits of {names} were widened, so smaller faults there will be missed. Train again soon."
         self._alarms.note("rebaselined", text, time, threshold=number(self.verdict.threshold))
-
-
-def reading_text(tag: Payload) -> str:
-    """As in "FIT101 is 2.61 m³/h, expected 1.9 m³/h", with enough digits to show the difference."""
-    value, expected, unit = tag["value"], tag["expected"], f" {tag['unit']}" if tag["unit"] else ""
-    if value is None or expected is None:
-        return f"{tag['name']} is not behaving as usual"
-    digits = next((n for n in range(4, 8) if number(value, n - 1) != number(expected, n - 1)), 7)
-    digits = max(digits, min(len(f"{abs(value):.0f}"), 9))
-    return f"{tag['name']} is {value:.{digits}g}{unit}, expected {expected:.{digits}g}{unit}"

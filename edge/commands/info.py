@@ -17,7 +17,7 @@ def pack_info(model: LoadedPack) -> Payload:
         "tags": list(pack.pipeline.names),
         "period_seconds": pack.period or None,
         "warm_up_samples": pack.pipeline.warm_up,
-        "threshold": number(pack.spot_state.threshold),
+        "threshold": number(pack.threshold),
         "on_delay_samples": pack.alarm.on_delay,
         "off_delay_samples": pack.alarm.off_delay,
         "engine": model.engine.name,

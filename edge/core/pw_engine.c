@@ -1,5 +1,5 @@
 /* The functions of plantwatch.h that open an engine, step it and explain its scores. */
-#include "pw_internal.h"
+#include "pw_watch.h"
 
 #define LEAST_SHARE 0.25f /* of the worst tag's blame, for another tag to be named beside it */
 #define SELF_TEST_SEED 0x5E1F7E57u
@@ -32,7 +32,9 @@ static size_t arena_size_of(const pw_pack *pack)
     uint32_t tags = pack->model->tags;
     uint32_t floats = evidence_count(pack) + pack->baselines + tags + (1 + 2 * tags) + pack->spot->capacity +
                       pack->alarm->on_delay + pack->scratch;
-    return (PW_ENGINE_BYTES + pack->member_bytes + floats * sizeof(float) + tags + 7) / 8 * 8;
+    pw_watch watch = {.size = 0};
+    if (pack->watch) pw_watch_locate(&watch, pack);
+    return (PW_ENGINE_BYTES + pack->member_bytes + watch.size + floats * sizeof(float) + tags + 7) / 8 * 8;
 }
 
 static void divide_arena(pw_engine *engine)
@@ -47,7 +49,8 @@ static void divide_arena(pw_engine *engine)
     engine->alarm.spot.peaks = engine->out + 1 + 2 * pack->model->tags;
     engine->alarm.recent = engine->alarm.spot.peaks + pack->spot->capacity;
     scorer->scratch = engine->alarm.recent + pack->alarm->on_delay;
-    scorer->absent = (uint8_t *)(scorer->scratch + pack->scratch);
+    engine->watch.state = (pw_watch_state *)(scorer->scratch + pack->scratch);
+    scorer->absent = (uint8_t *)engine->watch.state + engine->watch.size;
 }
 
 size_t pw_arena_size(const void *pack, size_t pack_size)
@@ -74,7 +77,9 @@ pw_status pw_open(pw_engine **opened, const void *pack, size_t pack_size, void *
     engine->scorer.kernels = pw_best_kernels();
     engine->alarm.settings = parts.alarm;
     engine->alarm.spot.settings = spot;
+    if (parts.watch) pw_watch_locate(&engine->watch, &parts);
     divide_arena(engine);
+    if (parts.watch) pw_watch_start(&engine->watch);
     pw_spot_start(&engine->alarm.spot, pw_double(&spot->threshold), pw_double(&spot->seen), spot + 1, spot->peaks);
     pw_restart(engine);
     *opened = engine;
@@ -85,6 +90,15 @@ void pw_restart(pw_engine *engine)
 {
     pw_scorer_restart(&engine->scorer, &engine->pack);
     pw_alarm_restart(&engine->alarm);
+    if (engine->pack.watch) pw_watch_skip(&engine->watch, 0);
+}
+
+void pw_skip(pw_engine *engine, uint32_t samples)
+{
+    if (!samples) return;
+    if (samples >= PW_LONG_GAP) pw_restart(engine);
+    pw_scorer_skip(&engine->scorer, &engine->pack, samples);
+    if (engine->pack.watch) pw_watch_skip(&engine->watch, samples);
 }
 
 void pw_score(pw_engine *engine, const double *sample, float *out)
@@ -97,8 +111,30 @@ void pw_score(pw_engine *engine, const double *sample, float *out)
 pw_verdict pw_step(pw_engine *engine, const double *sample)
 {
     pw_score(engine, sample, engine->out);
-    return pw_alarm_step(&engine->alarm, engine->out[0]);
+    if (!engine->pack.watch) return pw_alarm_step(&engine->alarm, engine->out[0]);
+    /* The fusing network's result lay in the scratch memory, which therefore has the room. */
+    bool alarm = pw_watch_step(&engine->watch, engine->scorer.scaled, engine->out, engine->scorer.scratch), wear = false;
+    for (uint32_t tag = 0; tag < pw_tag_count(engine); tag++) wear |= pw_unit_at(&engine->watch, tag)->notice != 0;
+    return (pw_verdict){(double)PW_LIMIT_SCORE, engine->out[0], alarm, wear};
 }
+
+size_t pw_alarms(const pw_engine *engine, pw_alarm_info *alarms, size_t most)
+{
+    return engine->pack.watch ? pw_watch_alarms(&engine->watch, alarms, most) : 0;
+}
+
+uint32_t pw_changes(const pw_engine *engine) { return engine->pack.watch ? engine->watch.state->changes : 0; }
+
+uint32_t pw_alarm_of(const pw_engine *engine, uint32_t tag)
+{
+    return engine->pack.watch && tag < pw_tag_count(engine) ? pw_watch_alarm_of(&engine->watch, tag) : 0;
+}
+
+bool pw_accept(pw_engine *engine, uint32_t number) { return engine->pack.watch && pw_watch_end(&engine->watch, number, true); }
+
+bool pw_dismiss(pw_engine *engine, uint32_t number) { return engine->pack.watch && pw_watch_end(&engine->watch, number, false); }
+
+void pw_settle_after(pw_engine *engine, uint32_t samples) { pw_watch_settle_after(&engine->watch, samples); }
 
 static double in_plant_units(const pw_tag *tag, double scaled)
 {

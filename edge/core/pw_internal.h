@@ -16,8 +16,10 @@
 #define PW_MAX_OPERATIONS (1ul << 30)
 #define PW_MAX_WEIGHT_BYTES (1ul << 27)
 #define PW_SELF_TEST_SCORES 4
+#define PW_COUNTER_BYTES 16 /* at the start of a member's state */
 #define PW_MODEL_ID_BYTES 16
-#define PW_ENGINE_BYTES 336 /* the arena's first part: room for struct pw_engine with 64-bit pointers */
+#define PW_LONG_GAP 30 /* periods */
+#define PW_ENGINE_BYTES 432 /* the arena's first part: room for struct pw_engine with 64-bit pointers */
 
 /* ---- Records, as they lie in a pack ---- */
 
@@ -117,6 +119,13 @@ static inline uint32_t pw_cells(const pw_node *node) { return node->rows * node-
     ((word) ^= (seed), (word) = ((word) ^ (word) >> 16) * 0x85EBCA6Bu,                                                 \
      (word) = ((word) ^ (word) >> 13) * 0xC2B2AE35u, (word) ^= (word) >> 16)
 
+/* pw_watch.h has these. */
+typedef struct pw_watch_record pw_watch_record;
+typedef struct pw_view pw_view;
+typedef struct pw_watched_tag pw_watched_tag;
+typedef struct pw_channel_record pw_channel_record;
+typedef struct pw_watch_state pw_watch_state;
+
 /* ---- pw_pack.c, pw_network.c ---- */
 
 /* Where the parts of a checked pack are, and what they need. */
@@ -128,6 +137,7 @@ typedef struct {
     const pw_network *fuse;
     const pw_spot_record *spot;
     const pw_alarm_record *alarm;
+    const pw_watch_record *watch; /* NULL in format 1 */
     const float *self_test;
     uint32_t warm_up;
     uint32_t scratch;      /* floats */
@@ -156,6 +166,7 @@ uint32_t pw_crc32(const void *bytes, size_t size);
 /* Checks everything except the checksum. */
 pw_status pw_pack_read(pw_pack *pack, const void *bytes, size_t size);
 void pw_member_view(pw_member *member, const pw_member_record *record);
+uint32_t pw_member_state_size(const pw_member *member);
 /* `network`'s nodes and data must be known to lie inside the pack. */
 bool pw_network_check(const pw_network *network, pw_totals *totals);
 
@@ -196,11 +207,13 @@ typedef struct {
     float *scaled;    /* the newest sample; NaN where missing */
     float *scratch;
     uint8_t *absent; /* samples for which each tag has been missing */
+    uint32_t lost;   /* samples since the last one */
     uint32_t cold;   /* samples of warm-up left */
 } pw_scorer;
 
-uint32_t pw_member_state_size(const pw_member *member);
 void pw_scorer_restart(pw_scorer *scorer, const pw_pack *pack);
+/* The windows will get lost samples on a straight line to the next one, with no scores of their own. */
+void pw_scorer_skip(pw_scorer *scorer, const pw_pack *pack, uint32_t samples);
 /* Whether pack->baselines floats, with any alignment, are within their bands' bounds. */
 bool pw_baselines_check(const pw_pack *pack, const void *baselines);
 /* Give every tag its value with pw_scorer_set, then advance. `out` gets the score, blame and expected values. */
@@ -237,10 +250,40 @@ bool pw_alarm_check(const pw_alarm_record *settings);
 void pw_alarm_restart(pw_alarm *alarm);
 pw_verdict pw_alarm_step(pw_alarm *alarm, float score);
 
+/* ---- pw_watch.c ---- */
+
+typedef struct {
+    const pw_watch_record *record; /* NULL if the pack has no watch */
+    const pw_alarm_record *delays;
+    const pw_view *views;
+    const pw_watched_tag *watched;
+    const pw_channel_record *channels;
+    const float *coupling;
+    pw_watch_state *state;
+    uint32_t tags, unit_size, size, settle;
+    float deadband;
+} pw_watch;
+
+/* The bytes that follow the record. pw_watch_check needs them to lie inside the pack. */
+uint64_t pw_watch_record_size(const pw_watch_record *record, uint32_t tags);
+bool pw_watch_check(const pw_pack *pack);
+/* Fills in all but `state`. */
+void pw_watch_locate(pw_watch *watch, const pw_pack *pack);
+void pw_watch_start(const pw_watch *watch);
+void pw_watch_settle_after(pw_watch *watch, uint32_t samples);
+void pw_watch_skip(const pw_watch *watch, uint32_t samples);
+/* Turns the pipeline's `out` into the watch's, and says whether an alarm calls. `scratch` takes 2 * tags floats. */
+bool pw_watch_step(const pw_watch *watch, const float *levels, float *out, float *scratch);
+bool pw_watch_state_check(const pw_watch *watch, const void *state);
+size_t pw_watch_alarms(const pw_watch *watch, pw_alarm_info *alarms, size_t most);
+uint32_t pw_watch_alarm_of(const pw_watch *watch, uint32_t tag);
+bool pw_watch_end(const pw_watch *watch, uint32_t number, bool accept);
+
 /* ---- pw_engine.c ---- */
 
 struct pw_engine {
     pw_alarm alarm;
+    pw_watch watch;
     pw_pack pack;
     pw_scorer scorer;
     float *out; /* of the latest step */

@@ -1,8 +1,8 @@
 /* Finding the parts of a pack, and checking each one before anything relies on it. */
-#include "pw_internal.h"
+#include "pw_watch.h"
 
 #define MAGIC 0x4B505750u /* "PWPK" */
-#define VERSION 1u
+#define VERSION 2u
 #define MAX_BYTES (1ul << 30)
 #define MAX_TAGS 4096u
 #define MAX_MEMBERS 1024u
@@ -47,6 +47,12 @@ void pw_member_view(pw_member *member, const pw_member_record *record)
     member->next = (const pw_member_record *)(pw_data(member->network) + member->network->data_size);
     member->filter_rows = (1u << record->taps) >> 1;
     member->sums = record->average && record->decimate > 1 ? record->width : 0;
+}
+
+uint32_t pw_member_state_size(const pw_member *member)
+{
+    uint32_t floats = member->record->width * (1 + member->filter_rows + pw_nodes(member->network)->rows);
+    return PW_COUNTER_BYTES + 8 * member->sums + 8 * ((floats + 1) / 2);
 }
 
 /* The next `count` items, padded to 4 bytes; NULL if they are not all there. */
@@ -170,8 +176,14 @@ static bool read_judging(reader *from, pw_pack *pack)
     const pw_spot_record *spot = pack->spot = take(from, 1, sizeof *spot);
     return spot && take(from, spot->peaks, sizeof(float)) &&
            pw_spot_check(spot, pw_double(&spot->threshold), pw_double(&spot->seen), spot + 1, spot->peaks) &&
-           (pack->alarm = take(from, 1, sizeof *pack->alarm)) != NULL && pw_alarm_check(pack->alarm) &&
-           (pack->self_test = take(from, PW_SELF_TEST_SCORES, sizeof(float))) != NULL;
+           (pack->alarm = take(from, 1, sizeof *pack->alarm)) != NULL && pw_alarm_check(pack->alarm);
+}
+
+static bool read_watch(reader *from, pw_pack *pack)
+{
+    if (!(pack->watch = take(from, 1, sizeof *pack->watch))) return false;
+    uint64_t size = pw_watch_record_size(pack->watch, pack->model->tags);
+    return size <= from->left && take(from, (uint32_t)size, 1) && pw_watch_check(pack);
 }
 
 /* The description, then a name and a content for each attachment. The core uses none of them. */
@@ -195,5 +207,7 @@ pw_status pw_pack_read(pw_pack *pack, const void *bytes, size_t size)
 
     reader from = {(const uint8_t *)(head + 1), head->size - (uint32_t)sizeof *head, {0, 0}, 0, 0};
     memset(pack, 0, sizeof *pack);
-    return read_pipeline(&from, pack) && read_judging(&from, pack) && skip_extras(&from) ? PW_OK : PW_MALFORMED;
+    bool whole = read_pipeline(&from, pack) && read_judging(&from, pack) && (head->version < 2 || read_watch(&from, pack)) &&
+                 (pack->self_test = take(&from, PW_SELF_TEST_SCORES, sizeof(float))) != NULL && skip_extras(&from);
+    return whole ? PW_OK : PW_MALFORMED;
 }

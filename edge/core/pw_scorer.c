@@ -11,6 +11,8 @@ typedef struct {
     uint32_t unfiltered; /* the newest row of the filter's ring */
 } counters;
 
+typedef char counters_fit_their_room[sizeof(counters) == PW_COUNTER_BYTES ? 1 : -1];
+
 /* A member and its state, which lies in the arena in this order. */
 typedef struct {
     pw_member is;
@@ -22,12 +24,6 @@ typedef struct {
     float *smoothed, *baselines; /* these two lie with those of the other members */
     uint32_t width, rows;
 } member_state;
-
-uint32_t pw_member_state_size(const pw_member *member)
-{
-    uint32_t floats = member->record->width * (1 + member->filter_rows + pw_nodes(member->network)->rows);
-    return (uint32_t)sizeof(counters) + 8 * member->sums + 8 * ((floats + 1) / 2);
-}
 
 static uint32_t baseline_count(const pw_band *band) { return band->follow > 0 ? band->count : 0; }
 
@@ -61,11 +57,16 @@ static bool next_member(member_state *member, const pw_scorer *scorer, const pw_
     return true;
 }
 
+void pw_scorer_skip(pw_scorer *scorer, const pw_pack *pack, uint32_t samples)
+{
+    scorer->lost = samples < PW_LONG_GAP - scorer->lost ? scorer->lost + samples : PW_LONG_GAP;
+    if (scorer->lost == PW_LONG_GAP) memset(scorer->absent, BRIDGE + 1, pack->model->tags); /* too long for a line */
+}
+
 void pw_scorer_restart(pw_scorer *scorer, const pw_pack *pack)
 {
     memset(scorer->members, 0, pack->member_bytes);
-    /* No tag has been seen yet, so each one's first value fills its history. */
-    memset(scorer->absent, BRIDGE + 1, pack->model->tags);
+    pw_scorer_skip(scorer, pack, PW_LONG_GAP); /* no tag has been seen yet, so each one's first value fills its history */
     scorer->cold = pack->warm_up;
     member_state member;
     for (member.at = NULL; next_member(&member, scorer, pack);) {
@@ -108,8 +109,8 @@ static void move_history(const member_state *member, uint32_t col, float shift)
     if (member->is.sums) member->sums[col] += (double)shift * member->at->waiting;
 }
 
-/* Bring `last` up to date. Returns how many of the member's tags are missing. */
-static uint32_t take_sample(const member_state *member, const pw_scorer *scorer)
+/* Bring `last` one of `steps` towards the sample. Returns how many of the member's tags are missing. */
+static uint32_t take_sample(const member_state *member, const pw_scorer *scorer, uint32_t steps)
 {
     uint32_t missing = 0;
     for (uint32_t col = 0; col < member->width; col++) {
@@ -119,8 +120,9 @@ static uint32_t take_sample(const member_state *member, const pw_scorer *scorer)
             missing++;
             continue;
         }
-        if (scorer->absent[tag] > BRIDGE) move_history(member, col, value - member->last[col]);
-        member->last[col] = value;
+        float way = value - member->last[col];
+        if (scorer->absent[tag] > BRIDGE) move_history(member, col, way);
+        member->last[col] = steps == 1 || scorer->absent[tag] > BRIDGE ? value : member->last[col] + way / (float)steps;
     }
     return missing;
 }
@@ -170,14 +172,14 @@ static void guess(const member_state *member, const pw_scorer *scorer, const pw_
     }
 }
 
-static void advance_member(const member_state *member, const pw_scorer *scorer, const pw_tag *tags)
+static void advance_member(const member_state *member, const pw_scorer *scorer, const pw_tag *tags, uint32_t steps)
 {
     counters *at = member->at;
-    uint32_t missing = take_sample(member, scorer);
+    uint32_t missing = take_sample(member, scorer, steps);
     float *row = member->window + at->next_row * member->width; /* the oldest row has been used for the last time */
     if (!make_row(member, scorer->kernels, row)) return;
     if (++at->next_row == member->rows) at->next_row = 0;
-    if (at->filled < member->rows && ++at->filled < member->rows) return;
+    if ((at->filled < member->rows && ++at->filled < member->rows) || steps > 1) return;
 
     guess(member, scorer, tags, row, missing);
     const float *outputs = run_window(member, scorer);
@@ -198,7 +200,9 @@ void pw_scorer_advance(pw_scorer *scorer, const pw_pack *pack, float *out)
 
     if (first_present < count) {
         member_state member;
-        for (member.at = NULL; next_member(&member, scorer, pack);) advance_member(&member, scorer, pack->tags);
+        for (member.at = NULL; next_member(&member, scorer, pack);)
+            for (uint32_t steps = scorer->lost % PW_LONG_GAP + 1; steps; steps--) advance_member(&member, scorer, pack->tags, steps);
+        scorer->lost = 0;
         float *fused = scorer->scratch + input->place, *present = fused + input->cols - count;
         for (uint32_t tag = 0; tag < count; tag++) {
             bool missing = isnan(scorer->scaled[tag]);
@@ -211,6 +215,8 @@ void pw_scorer_advance(pw_scorer *scorer, const pw_pack *pack, float *out)
             return;
         }
         scorer->cold--;
+    } else {
+        pw_scorer_skip(scorer, pack, 1);
     }
     out[0] = NAN;
     memset(out + 1, 0, 2 * count * sizeof(float));

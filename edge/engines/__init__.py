@@ -6,6 +6,7 @@ from typing import Any, Protocol
 from edge.errors import InputError, suggest
 from edge.pack import Pack
 from edge.threshold.alarm import AlarmState, Verdict
+from edge.threshold.watch import Standing
 
 ENGINES = ("native", "numpy", "onnx", "tflite")
 _BUILD_IT = "Install a C compiler (apt install gcc python3-dev), then install plantwatch again"
@@ -23,7 +24,28 @@ class Engine(Protocol):
         """Each tag's blame, and its expected value in plant units, as of the latest score."""
 
     def restart(self) -> None:
-        """Warm up again, after a long gap. SPOT and a standing alarm stay."""
+        """Warm up again, after a long gap. What was learned stays, and so do standing alarms."""
+
+    def skip(self, samples: int) -> None:
+        """So many samples were lost since the last step. The next is then not taken for a jump."""
+
+    def alarms(self) -> list[Standing]:
+        """The alarms and notices that stand. A pack with no watch lists none."""
+
+    def changes(self) -> int:
+        """A number that differs whenever `alarms` may."""
+
+    def accept(self, number: int) -> bool:
+        """End that alarm, and take what it showed as normal. False if it does not stand."""
+
+    def dismiss(self, number: int) -> bool:
+        """End that alarm, and learn nothing from it. It comes again if the fault is still there."""
+
+    def settle_after(self, samples: int) -> None:
+        """Replace the pack's settling time; 0 is never."""
+
+    def follow(self, samples: Any, out: Any) -> int:
+        """`step` through rows until the alarms change, and return how many were done. Buffers as for `trace`."""
 
     def save(self) -> AlarmState:
         """What must survive a restart of the program."""

@@ -108,6 +108,62 @@ static PyObject *core_restart(PyObject *object, PyObject *argument)
     Py_RETURN_NONE;
 }
 
+static PyObject *core_skip(PyObject *object, PyObject *samples)
+{
+    unsigned long count = PyLong_AsUnsignedLong(samples);
+    if (PyErr_Occurred() || !is_free((Core *)object)) return NULL;
+    pw_skip(((Core *)object)->engine, count < UINT32_MAX ? (uint32_t)count : UINT32_MAX);
+    Py_RETURN_NONE;
+}
+
+static PyObject *core_settle_after(PyObject *object, PyObject *samples)
+{
+    unsigned long count = PyLong_AsUnsignedLong(samples);
+    if (PyErr_Occurred() || !is_free((Core *)object)) return NULL;
+    pw_settle_after(((Core *)object)->engine, count < UINT32_MAX ? (uint32_t)count : UINT32_MAX);
+    Py_RETURN_NONE;
+}
+
+static PyObject *end_alarm(PyObject *object, PyObject *argument, bool (*end)(pw_engine *, uint32_t))
+{
+    unsigned long number = PyLong_AsUnsignedLong(argument);
+    if (PyErr_Occurred() || !is_free((Core *)object)) return NULL;
+    return PyBool_FromLong(number <= UINT32_MAX && end(((Core *)object)->engine, (uint32_t)number));
+}
+
+static PyObject *core_accept(PyObject *object, PyObject *number) { return end_alarm(object, number, pw_accept); }
+static PyObject *core_dismiss(PyObject *object, PyObject *number) { return end_alarm(object, number, pw_dismiss); }
+
+static PyObject *core_changes(PyObject *object, PyObject *argument)
+{
+    (void)argument;
+    return PyLong_FromUnsignedLong(pw_changes(((Core *)object)->engine));
+}
+
+static PyObject *core_alarm_of(PyObject *object, PyObject *argument)
+{
+    unsigned long tag = PyLong_AsUnsignedLong(argument);
+    return PyErr_Occurred() ? NULL : PyLong_FromUnsignedLong(pw_alarm_of(((Core *)object)->engine, (uint32_t)tag));
+}
+
+static PyObject *core_alarms(PyObject *object, PyObject *argument)
+{
+    const pw_engine *engine = ((Core *)object)->engine;
+    size_t count = pw_alarms(engine, NULL, 0);
+    pw_alarm_info *alarms = PyMem_Calloc(count + 1, sizeof *alarms);
+    (void)argument;
+    if (!alarms) return PyErr_NoMemory();
+    pw_alarms(engine, alarms, count);
+    PyObject *list = PyList_New((Py_ssize_t)count);
+    for (size_t i = 0; list && i < count; i++) {
+        const pw_alarm_info *it = alarms + i;
+        PyObject *item = Py_BuildValue("IIIii", it->number, it->calls, it->tag, (int)it->phase, (int)it->symptom);
+        if (!item || PyList_SetItem(list, (Py_ssize_t)i, item)) Py_CLEAR(list);
+    }
+    PyMem_Free(alarms);
+    return list;
+}
+
 static PyObject *core_save(PyObject *object, PyObject *argument)
 {
     const pw_engine *engine = ((Core *)object)->engine;
@@ -148,59 +204,75 @@ static bool borrow(matrix *into, PyObject *object, const char *format, size_t wi
 
 /* Work on each row of one array, with a row of another for the result. */
 typedef struct job {
-    void (*on_row)(const struct job *job, const void *in, float *out);
+    bool (*on_row)(const struct job *job, const void *in, float *out); /* whether to go on */
     pw_engine *engine;
     const pw_network *network;
     const char *format;
     size_t in_width, out_width;
 } job;
 
-static bool work_through(Core *self, const job *work, const matrix *in, const matrix *out)
+/* Returns the number of rows done. */
+static PyObject *work_through(Core *self, const job *work, const matrix *in, const matrix *out)
 {
     if (in->rows != out->rows) return refuse("the arrays differ in their number of rows");
-    if (!is_free(self)) return false;
+    if (!is_free(self)) return NULL;
     size_t row_size = work->in_width * (size_t)in->view.itemsize, row = 0;
-    self->busy = true;
-    while (row < in->rows && !PyErr_CheckSignals()) {
+    bool going = self->busy = true;
+    while (going && row < in->rows && !PyErr_CheckSignals()) {
         Py_BEGIN_ALLOW_THREADS
         do
-            work->on_row(work, (char *)in->view.buf + row * row_size, (float *)out->view.buf + row * work->out_width);
-        while (++row < in->rows && row % ROWS_BETWEEN_SIGNALS);
+            going = work->on_row(work, (char *)in->view.buf + row * row_size, (float *)out->view.buf + row * work->out_width);
+        while (++row < in->rows && going && row % ROWS_BETWEEN_SIGNALS);
         Py_END_ALLOW_THREADS
     }
     self->busy = false;
-    return row == in->rows;
+    return PyErr_Occurred() ? NULL : PyLong_FromSize_t(row);
 }
 
 static PyObject *do_job(Core *self, const job *work, PyObject *inputs, PyObject *outputs)
 {
     matrix in, out;
-    bool done = false;
+    PyObject *done = NULL;
     if (!borrow(&in, inputs, work->format, work->in_width, 0)) return NULL;
     if (borrow(&out, outputs, "f", work->out_width, PyBUF_WRITABLE)) {
         done = work_through(self, work, &in, &out);
         PyBuffer_Release(&out.view);
     }
     PyBuffer_Release(&in.view);
-    return done ? Py_NewRef(Py_None) : NULL;
+    return done;
 }
 
-static void score_row(const job *work, const void *in, float *out) { pw_score(work->engine, in, out); }
-
-static PyObject *core_trace(PyObject *object, PyObject *args)
+static bool score_row(const job *work, const void *in, float *out)
 {
-    Core *self = (Core *)object;
+    pw_score(work->engine, in, out);
+    return true;
+}
+
+static bool step_row(const job *work, const void *in, float *out)
+{
+    uint32_t changes = pw_changes(work->engine);
+    pw_step(work->engine, in);
+    memcpy(out, work->engine->out, work->out_width * sizeof(float));
+    return pw_changes(work->engine) == changes;
+}
+
+static PyObject *for_samples(Core *self, PyObject *args, bool (*on_row)(const job *, const void *, float *))
+{
     PyObject *samples, *out;
     if (!PyArg_ParseTuple(args, "OO", &samples, &out)) return NULL;
     size_t count = pw_tag_count(self->engine);
-    return do_job(self, &(job){score_row, self->engine, NULL, "d", count, 1 + 2 * count}, samples, out);
+    return do_job(self, &(job){on_row, self->engine, NULL, "d", count, 1 + 2 * count}, samples, out);
 }
 
-static void run_row(const job *work, const void *in, float *out)
+static PyObject *core_trace(PyObject *object, PyObject *args) { return for_samples((Core *)object, args, score_row); }
+static PyObject *core_follow(PyObject *object, PyObject *args) { return for_samples((Core *)object, args, step_row); }
+
+static bool run_row(const job *work, const void *in, float *out)
 {
     const pw_scorer *scorer = &work->engine->scorer;
     memcpy(scorer->scratch + pw_nodes(work->network)->place, in, work->in_width * sizeof(float));
     memcpy(out, scorer->kernels->run(work->network, scorer->scratch), work->out_width * sizeof(float));
+    return true;
 }
 
 static PyObject *core_run_network(PyObject *object, PyObject *args)
@@ -229,6 +301,14 @@ static PyMethodDef methods[] = {
     {"step", core_step, METH_O, NULL},
     {"explain", core_explain, METH_NOARGS, NULL},
     {"restart", core_restart, METH_NOARGS, NULL},
+    {"skip", core_skip, METH_O, NULL},
+    {"settle_after", core_settle_after, METH_O, NULL},
+    {"accept", core_accept, METH_O, NULL},
+    {"dismiss", core_dismiss, METH_O, NULL},
+    {"changes", core_changes, METH_NOARGS, NULL},
+    {"alarm_of", core_alarm_of, METH_O, NULL},
+    {"alarms", core_alarms, METH_NOARGS, NULL},
+    {"follow", core_follow, METH_VARARGS, NULL},
     {"save", core_save, METH_NOARGS, NULL},
     {"load", core_load, METH_O, NULL},
     {"trace", core_trace, METH_VARARGS, NULL},

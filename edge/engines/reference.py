@@ -10,10 +10,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from edge.engines.operations import Floats, Runner, compile_network
+from edge.engines.watch import Watcher
 from edge.pack import Pack
 from edge.pack.pipeline import BRIDGE, GUESS_PASSES, SAMPLE_LIMIT, VALUE_LIMIT, Member, Pipeline, check_baselines
 from edge.threshold.alarm import Alarm, AlarmState, Verdict
 from edge.threshold.spot import check_spot
+from edge.threshold.watch import LIMIT_SCORE, Standing
+from edge.timing import LONG_GAP_PERIODS
 
 Flags = NDArray[np.bool_]
 _BLOCK_CELLS = 1 << 21  # bounds the largest value that a network holds for one block
@@ -66,9 +69,17 @@ class _MemberState:
     def move_history(self, sample: Floats, returning: Flags) -> None:
         """Shift the past of the tags that are `returning`, so that it ends at their value in `sample`."""
         shift = np.where(returning, sample - self._last, np.float32(0))
+        self._last = np.where(returning, sample, self._last)
         self._unfiltered, self._undecimated, self._window = (
             rows + shift for rows in (self._unfiltered, self._undecimated, self._window)
         )
+
+    def bridge(self, sample: Floats, lost: int) -> None:
+        """Put `lost` samples into the window, on the way to `sample`. A missing tag stays where it is."""
+        for steps in range(lost + 1, 1, -1):
+            self._last = self._last + np.nan_to_num(sample - self._last) / np.float32(steps)
+            rows = np.concatenate([self._window, self._decimate(self._filter(self._last[None]))])
+            self._window = rows[max(len(rows) - self.member.window + 1, 0) :]
 
     def advance(self, samples: Floats, missing: Flags | None) -> Floats:
         """The smoothed outputs after each sample. `missing` comes with a single sample only."""
@@ -141,8 +152,20 @@ class Scorer:
         for member in self._members:
             member.restart()
         self._cold = self._warm_up
-        # No tag has been seen yet, so each one's first value fills its history.
-        self._absent = np.full(len(self.centre), BRIDGE + 1)
+        self._lost = 0
+        self.skip(LONG_GAP_PERIODS)  # no tag has been seen yet, so each one's first value fills its history
+
+    def skip(self, samples: int) -> None:
+        """The windows will get lost samples on a straight line to the next one, with no scores of their own."""
+        self._lost = min(self._lost + samples, LONG_GAP_PERIODS)
+        if self._lost == LONG_GAP_PERIODS:  # too long for a line
+            self._absent = np.full(len(self.centre), BRIDGE + 1)
+
+    def scaled(self, samples: NDArray[np.float64]) -> Floats:
+        """NaN where missing."""
+        with np.errstate(all="ignore"):
+            scaled = np.clip((samples - self.centre) / self.scale, -SAMPLE_LIMIT, SAMPLE_LIMIT).astype(np.float32)
+        return np.where(np.isfinite(samples), scaled, np.float32(np.nan))
 
     @property
     def baselines(self) -> tuple[float, ...]:
@@ -159,8 +182,8 @@ class Scorer:
         for start in range(0, len(samples), self._block):
             block = samples[start : start + self._block]
             present = np.isfinite(block)
+            scaled = self.scaled(block)
             with np.errstate(all="ignore"):
-                scaled = np.clip((block - self.centre) / self.scale, -SAMPLE_LIMIT, SAMPLE_LIMIT).astype(np.float32)
                 # A sample with a missing tag needs the network's guess before the next one, so it goes alone.
                 gappy = np.flatnonzero(~present.all(axis=1)).tolist()
                 for first, stop in pairwise(sorted({0, len(block), *gappy, *(row + 1 for row in gappy)})):
@@ -177,12 +200,17 @@ class Scorer:
                 mine = scaled[:, member.columns]
                 if any_returning:
                     member.move_history(mine[0], returning[member.columns])
+                if lost := self._lost % LONG_GAP_PERIODS:
+                    member.bridge(mine[0], lost)
                 parts.append(member.advance(mine, ~present[member.columns] if any_missing else None))
             parts.append(np.broadcast_to(present, scaled.shape))
             unscored = min(self._cold, len(scaled))
             self._cold -= unscored
             if unscored < len(scaled):
                 out[unscored:] = _bounded(self._fuse(np.concatenate(parts, axis=1)[unscored:, None]))
+            self._lost = 0
+        else:
+            self.skip(1)
         out[:unscored] = 0
         out[:unscored, 0] = np.nan
 
@@ -195,11 +223,16 @@ class ReferenceEngine:
         self._pack = pack
         self._scorer = Scorer(pack.pipeline, runners)
         self._out = np.zeros((1, 1 + 2 * len(pack.pipeline.tags)), np.float32)
+        self._watcher = Watcher(pack) if pack.watch else None
         self.load(AlarmState(pack.spot_state))
 
     def step(self, sample: Sequence[float]) -> Verdict:
-        self._scorer.trace(np.array([sample], np.float64), self._out)
-        return self._alarm.step(float(self._out[0, 0]))
+        samples = np.array([sample], np.float64)
+        self._scorer.trace(samples, self._out)
+        if not self._watcher:
+            return self._alarm.step(float(self._out[0, 0]))
+        alarm = self._watcher.step(self._scorer.scaled(samples[0]), self._out[0])
+        return Verdict(float(self._out[0, 0]), LIMIT_SCORE, alarm, bool(self._watcher.state.tags.notice.any()))
 
     def explain(self) -> tuple[list[float], list[float]]:
         blame, expected = self._out[0, 1:].reshape(2, -1)
@@ -208,17 +241,59 @@ class ReferenceEngine:
     def restart(self) -> None:
         self._scorer.restart()
         self._alarm.restart()
+        if self._watcher:
+            self._watcher.skip(0)
+
+    def skip(self, samples: int) -> None:
+        if samples >= LONG_GAP_PERIODS:
+            self.restart()
+        if samples:
+            self._scorer.skip(samples)
+            if self._watcher:
+                self._watcher.skip(samples)
+
+    def alarms(self) -> list[Standing]:
+        return self._watcher.alarms() if self._watcher else []
+
+    def changes(self) -> int:
+        return int(self._watcher.state.head["changes"]) if self._watcher else 0
+
+    def accept(self, number: int) -> bool:
+        return bool(self._watcher and self._watcher.end(number, accept=True))
+
+    def dismiss(self, number: int) -> bool:
+        return bool(self._watcher and self._watcher.end(number, accept=False))
+
+    def settle_after(self, samples: int) -> None:
+        if self._watcher:
+            self._watcher.state.settle_after(samples)
+
+    def follow(self, samples: Any, out: Any) -> int:
+        changes = self.changes()
+        for row, sample in enumerate(samples):
+            self.step(sample)
+            out[row] = self._out[0]
+            if self.changes() != changes:
+                return row + 1
+        return len(samples)
 
     def save(self) -> AlarmState:
-        return replace(self._alarm.state, baselines=self._scorer.baselines)
+        return replace(
+            self._alarm.state, baselines=self._scorer.baselines, watch=self._watcher.save() if self._watcher else b""
+        )
 
     def load(self, state: AlarmState) -> None:
         check_spot(self._pack.spot, state.spot)
         if not np.isfinite(state.shift):
             raise ValueError("the threshold's shift is not a number")
         check_baselines(self._pack.pipeline, state.baselines)
+        if self._watcher:
+            self._watcher.load(state.watch)
+        elif state.watch:
+            raise ValueError("the limits do not suit the model")
         self._scorer.baselines = state.baselines
         self._alarm = Alarm(self._pack.alarm, self._pack.spot, state)
 
     def trace(self, samples: Any, out: Any) -> None:
-        self._scorer.trace(np.asarray(samples), np.asarray(out))
+        count = len(self._pack.pipeline.tags)
+        self._scorer.trace(np.asarray(samples).reshape(-1, count), np.asarray(out).reshape(-1, 1 + 2 * count))

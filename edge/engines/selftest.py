@@ -1,5 +1,6 @@
 """A pack's self-test: a seeded stream, and the scores that the exporter got for its last samples."""
 
+from array import array
 from collections.abc import Iterator
 from math import isnan
 
@@ -29,7 +30,10 @@ def self_test_scores(pack: Pack, engine: Engine) -> tuple[float, ...]:
     state = engine.save()
     engine.load(AlarmState(pack.spot_state))
     engine.restart()
-    scores = (engine.step(sample).score for sample in self_test_samples(pack.pipeline))
+    out, scores = array("f", bytes(4 + 8 * len(pack.pipeline.tags))), []
+    for sample in self_test_samples(pack.pipeline):
+        engine.trace(array("d", sample), out)
+        scores.append(out[0])
     result = tuple(score for score in scores if not isnan(score))
     engine.load(state)
     engine.restart()

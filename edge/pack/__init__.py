@@ -15,9 +15,11 @@ from edge.pack.network import MAX_NODES, REDUCE_OPS, Network, Node, Op, check_sc
 from edge.pack.pipeline import MAX_MEMBERS, MAX_TAGS, MAX_TAPS, Band, Member, Pipeline, Tag, check_pipeline
 from edge.threshold.alarm import AlarmSettings, check_alarm
 from edge.threshold.spot import SpotSettings, SpotState, check_spot
+from edge.threshold.watch import CHANNEL, LIMIT_SCORE, MAX_VIEWS, TAG, VIEW, Kind, Signal, View, Watch, check_watch
+from edge.threshold.watch import HEAD as WATCH_HEAD
 
 MAGIC = b"PWPK"
-VERSION = 1
+VERSION = 2  # a pack with no watch is still written as 1
 MAX_BYTES = 1 << 30
 # With these two, no pack can ask an engine for unbounded memory. The core has the same limits.
 MAX_WEIGHT_BYTES = 1 << 27  # a seeded weight counts as one byte, and shared data counts each time that it is used
@@ -50,6 +52,16 @@ class Pack:
     self_test: tuple[float, ...] = (0.0,) * SELF_TEST_SCORES  # the scores that edge.engines.selftest must reproduce
     about: dict[str, Any] = field(default_factory=dict)
     attachments: dict[str, bytes] = field(default_factory=dict)  # the networks as ONNX or TFLite, for those engines
+    watch: Watch | None = None  # with it, `spot` is only a fixed limit for those who run the networks by themselves
+
+    @property
+    def version(self) -> int:
+        return VERSION if self.watch else 1
+
+    @property
+    def threshold(self) -> float:
+        """That of the first verdict."""
+        return LIMIT_SCORE if self.watch else self.spot_state.threshold
 
 
 def check_pack(pack: Pack) -> None:
@@ -57,6 +69,8 @@ def check_pack(pack: Pack) -> None:
     check_pipeline(pack.pipeline)
     check_spot(pack.spot, pack.spot_state)
     check_alarm(pack.alarm)
+    if pack.watch:
+        check_watch(pack.watch, len(pack.pipeline.tags))
     if not (isfinite(pack.period) and pack.period >= 0 and isinstance(pack.about, dict)):
         raise ValueError("the sample period or the description is unusable")
     if any("\0" in name for name in pack.pipeline.names):
@@ -68,12 +82,12 @@ def check_pack(pack: Pack) -> None:
 def encode_pack(pack: Pack) -> bytes:
     """The bytes of a pack file."""
     check_pack(pack)
-    return with_head(MAGIC, VERSION, b"".join(_encode_parts(pack)))
+    return with_head(MAGIC, pack.version, b"".join(_encode_parts(pack)))
 
 
 def encode_for_core(pack: Pack) -> bytes:
     """The bytes of the `stripped` pack. It is not checked here, as the core does that faster."""
-    return with_head(MAGIC, VERSION, b"".join(_encode_parts(stripped(pack))))
+    return with_head(MAGIC, pack.version, b"".join(_encode_parts(stripped(pack))))
 
 
 def stripped(pack: Pack) -> Pack:
@@ -111,7 +125,7 @@ def decode_pack(content: bytes, name: str = "the pack") -> Pack:
     if version < 1 or len(content) > size or crc32(body) != checksum:
         raise InputError(f"{name} is corrupt: its checksum does not match. {remedy}")
     try:
-        pack = _decode_body(_Reader(body))
+        pack = _decode_body(_Reader(body), version)
         check_pack(pack)
     except ValueError as error:
         raise InputError(f"{name} is corrupt: {error}. {remedy}") from error
@@ -177,6 +191,7 @@ def _encode_parts(pack: Pack) -> list[bytes]:
         _SPOT.pack(*astuple(pack.spot), state.threshold, state.seen, len(state.peaks)),
         _array("f", state.peaks),
         _ALARM.pack(*astuple(pack.alarm)),
+        pack.watch.encode() if pack.watch else b"",
         struct.pack(f"<{SELF_TEST_SCORES}f", *pack.self_test),
         _blob(json.dumps(pack.about, allow_nan=False).encode()),
         *(_blob(part) for name, content in pack.attachments.items() for part in (name.encode(), content)),
@@ -229,7 +244,7 @@ class _Reader:
         return bytes(self.take(size + -size % 4)[:size])
 
 
-def _decode_body(reader: _Reader) -> Pack:
+def _decode_body(reader: _Reader, version: int) -> Pack:
     model_id, period, tag_count, member_count = reader.record(_MODEL)
     if tag_count > MAX_TAGS or member_count > MAX_MEMBERS:
         raise ValueError("it has too many tags or members")
@@ -244,6 +259,7 @@ def _decode_body(reader: _Reader) -> Pack:
     *spot, threshold, seen, peak_count = reader.record(_SPOT)
     spot_state = SpotState(threshold, seen, reader.array("f", peak_count))
     alarm = AlarmSettings(*reader.record(_ALARM))
+    watch = _decode_watch(reader, tag_count) if version > 1 else None
     self_test = reader.array("f", SELF_TEST_SCORES)
     about = _decode_about(reader.blob())
     attachments = {}
@@ -251,7 +267,16 @@ def _decode_body(reader: _Reader) -> Pack:
         key = reader.blob().decode()
         attachments[key] = reader.blob()
     name = model_id.rstrip(b"\0").decode("ascii")
-    return Pack(pipeline, SpotSettings(*spot), spot_state, alarm, period, name, self_test, about, attachments)
+    return Pack(pipeline, SpotSettings(*spot), spot_state, alarm, period, name, self_test, about, attachments, watch)
+
+
+def _decode_watch(reader: _Reader, tags: int) -> Watch:
+    count, day, hour, settle, doubt = reader.record(WATCH_HEAD)
+    if count > MAX_VIEWS:
+        raise ValueError("it has too many views")
+    views = tuple(View(Signal(signal), Kind(kind), *rest) for signal, kind, *rest in reader.records(VIEW, count + 1))
+    sizes = tags * TAG.size, (tags * count + 1) * CHANNEL.size, 4 * tags * tags
+    return Watch(views, day, hour, settle, doubt, *(bytes(reader.take(size)) for size in sizes))
 
 
 def _decode_about(content: bytes) -> Any:

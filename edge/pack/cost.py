@@ -1,6 +1,6 @@
 """What a pack costs on a device, worked out before it gets there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from edge.pack import Pack, encoded_size, stripped
 from edge.pack.budget import Budget
@@ -8,11 +8,12 @@ from edge.pack.network import plan_scratch
 from edge.pack.pipeline import Member, Pipeline
 from edge.threshold.alarm import AlarmSettings
 from edge.threshold.spot import SpotSettings, SpotState
+from edge.threshold.watch import CHANNEL, TAG, Kind, Signal, View, Watch
 
 # Measured by firmware_sim, with what the core draws from libm, libc and libgcc. A test holds them to it.
-CORE_FLASH = 18_300
+CORE_FLASH = 30_000
 CORE_RAM = 570
-ENGINE_BYTES = 336
+ENGINE_BYTES = 432
 STATE_RECORD_BYTES = 64
 AGENT_FLASH = 1 << 20
 AGENT_RAM = 26 << 20
@@ -43,8 +44,10 @@ class Cost:
         )
 
 
-def pack_cost(pack: Pack, kind: str) -> Cost:
-    """The cost of `pack` on a device of `kind`: "firmware" or "gateway"."""
+def pack_cost(pack: Pack, kind: str, *, watched: bool = False) -> Cost:
+    """The cost of `pack` on a device of `kind`: "firmware" or "gateway". `watched` counts a watch yet to come."""
+    if watched and not pack.watch:
+        pack = _with_room_for_a_watch(pack)
     pipeline, ram = pack.pipeline, arena_parts(pack)
     size = encoded_size(stripped(pack) if kind == "firmware" else pack)
     weights = sum(len(data) for network in pipeline.networks for data in {node.data for node in network})
@@ -61,7 +64,7 @@ def arena_parts(pack: Pack) -> dict[str, int]:
         "windows": sum(map(_member_bytes, pipeline.members)),
         "smoothing": 4 * (sum(member.outputs for member in pipeline.members) + baseline_count(pipeline)),
         "scratch": 4 * max(plan_scratch(network)[1] for network in pipeline.networks),
-        "threshold and alarm": 4 * (pack.spot.capacity + pack.alarm.on_delay),
+        "limits and alarms": 4 * (pack.spot.capacity + pack.alarm.on_delay) + watch_bytes(pack),
         "engine": _rounded(ENGINE_BYTES + 4 + 13 * count, 4),
     }
 
@@ -73,7 +76,21 @@ def arena_bytes(pack: Pack) -> int:
 
 def state_bytes(pack: Pack) -> int:
     """Exactly what pw_state_size gives."""
-    return STATE_RECORD_BYTES + 4 * (pack.spot.capacity + baseline_count(pack.pipeline))
+    return STATE_RECORD_BYTES + 4 * (pack.spot.capacity + baseline_count(pack.pipeline)) + watch_bytes(pack)
+
+
+def watch_bytes(pack: Pack) -> int:
+    return pack.watch.state_bytes(len(pack.pipeline.tags)) if pack.watch else 0
+
+
+def _with_room_for_a_watch(pack: Pack) -> Pack:
+    """As large as any that training makes: five views with two sides, and three with one."""
+    count, kinds = len(pack.pipeline.tags), [*[Kind.MEAN] * 5, *[Kind.STILL] * 4]
+    views = tuple(View(Signal.LEVEL, kind, 1, 0, 0) for kind in kinds)
+    watch = Watch(
+        views, 1, 1, 0, 0, bytes(count * TAG.size), bytes((8 * count + 1) * CHANNEL.size), bytes(4 * count**2)
+    )
+    return replace(pack, spot=replace(pack.spot, capacity=2), spot_state=SpotState(0, 2, (0, 0)), watch=watch)
 
 
 def baseline_count(pipeline: Pipeline) -> int:

@@ -19,7 +19,8 @@ class ScoreWriter:
 
     def __init__(self, file: TextIO, names: Sequence[str]) -> None:
         self._writer = csv.writer(file, lineterminator="\n")
-        self._names = names
+        # A | in a name would pass for the mark between two names. No other name is changed.
+        self._names = [name.replace("|", "¦") for name in names]
         self._rows = 0
         self._writer.writerow(["time", "score", "threshold", "alarm", "tags"])
 

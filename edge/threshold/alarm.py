@@ -34,6 +34,7 @@ class AlarmState:
     standing: bool = False
     shift: float = 0.0
     baselines: tuple[float, ...] = ()  # float32, of the bands that follow drift, in order; none means all 0
+    watch: bytes = b""  # the state of the pack's watch, as edge/core/pw_watch.h lays it out; none means as packed
 
 
 class Verdict(NamedTuple):

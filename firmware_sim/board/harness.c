@@ -1,6 +1,7 @@
 /* Streams a file through the model on a bare Cortex-M4F, and measures the model. Files go through semihosting.
  *
- * samples.bin: for each sample, a double that is 1 if the engine must restart first, then the values.
+ * samples.bin: for each sample, a double that is 1 if the engine must restart first, the samples lost before it, then
+ * the values.
  * results.bin: a row of result.h for each sample. figures.bin: the struct `figures`.
  */
 #include <math.h>
@@ -22,7 +23,7 @@ enum { EXIT_CLEANLY = 0x20026, EXIT_IN_ERROR = 0x20023 };
 extern uint32_t flash_start[], flash_end[], data_image[], ram_start[], data_end[], ram_end[], stack_top[];
 
 static uint64_t arena[PW_MODEL_ARENA_BYTES / 8] __attribute__((section(".arena")));
-static double sample[1 + PW_MODEL_TAGS], result[RESULT_LENGTH(PW_MODEL_TAGS)];
+static double sample[2 + PW_MODEL_TAGS], result[RESULT_LENGTH(PW_MODEL_TAGS)];
 static uint8_t saved[PW_MODEL_STATE_BYTES];
 static struct {
     uint64_t flash, data, arena, stack, scored, ticks, most_ticks;
@@ -73,8 +74,9 @@ static __attribute__((noinline)) void stream(void)
     uintptr_t samples = OPEN("samples.bin", READ_BINARY), results = OPEN("results.bin", WRITE_BINARY);
     while (transfer(SYS_READ, samples, sample, sizeof sample)) {
         if (sample[0] > 0) pw_restart(engine);
+        pw_skip(engine, (uint32_t)sample[1]);
         uint32_t before = TIMER_VALUE;
-        pw_verdict verdict = pw_step(engine, sample + 1);
+        pw_verdict verdict = pw_step(engine, sample + 2);
         uint32_t ticks = before - TIMER_VALUE;
         if (!isnan(verdict.score)) {
             figures.scored++;

@@ -8,7 +8,7 @@ from edge.agent.state.outbox import Outbox
 from edge.errors import InputError
 from edge.text import Payload, listing, timestamp
 
-PROCESS = "process"  # the cause of the model's own alarm; every other cause makes a data alarm
+PROCESS, WEAR = "process", "wear"  # the causes of the model's own alarms; every other makes a data alarm
 _BLINDING = (PROCESS, "silent", "frozen")
 
 
@@ -41,14 +41,25 @@ class Alarms:
         for old in [self._outbox.standing[key] for key in self._dormant]:
             if old["cause"] == cause and set(names[:1] if cause == PROCESS else names) <= set(tag_names(old)):
                 self._dormant.remove(old["id"])
+                if old.get("settled"):  # it had ended, so it is new again
+                    self.update(old["id"], text, time, **details)
                 return str(old["id"])
-            if old["cause"] == cause == PROCESS:
-                self.close(old["id"], "Back to normal while shelved.", time)
         return self._emit(self._new(cause, time), "raised", text, time, **details)
+
+    def drop_dormant(self, tag: str | None, time: datetime | None) -> None:
+        """Close the shelved process alarms whose cause has gone, unless they are about `tag`."""
+        for old in [self._outbox.standing[key] for key in self._dormant]:
+            if old["cause"] == PROCESS and tag is not None and tag not in tag_names(old):
+                self.close(old["id"], "Back to normal while shelved.", time)
+
+    def settle(self, key: str, text: str, time: datetime | None, **details: Any) -> None:
+        self._emit(self._outbox.standing[key], "settled", text, time, severity="low", settled=True, **details)
 
     def update(self, key: str, text: str, time: datetime | None, **details: Any) -> None:
         """News needs an operator's eye again, so it undoes an acknowledgement and a shelf."""
         self._expiry.pop(key, None)
+        if self._outbox.standing[key].get("settled"):
+            details |= {"severity": "high", "settled": False}
         self._emit(self._outbox.standing[key], "updated", text, time, acknowledged=False, shelved_until=None, **details)
 
     def clear(self, key: str, text: str, time: datetime | None = None, **details: Any) -> None:
@@ -112,13 +123,15 @@ class Alarms:
             self.unshelve(key)
 
     def _chosen(self, key: str | None) -> list[Payload]:
+        return self.standing if key is None else [self.find(key)]
+
+    def find(self, key: str) -> Payload:
+        """A standing alarm's latest event."""
         standing = self._outbox.standing
-        if key is None:
-            return self.standing
         if key not in standing:
             others = f"These do: {listing(list(standing))}." if standing else "None does."
             raise InputError(f"no alarm with the id {key!r} stands. {others}")
-        return [standing[key]]
+        return standing[key]
 
     def _new(self, cause: str, time: datetime | None) -> Payload:
         return {
@@ -126,11 +139,11 @@ class Alarms:
             "id": f"{self._device}-{self._outbox.seq + 1}",
             "seq": None,
             "event": None,
-            "kind": "process" if cause == PROCESS else "data",
+            "kind": PROCESS if cause in (PROCESS, WEAR) else "data",
             "cause": cause,
             "time": None,
             "since": timestamp(time),
-            "severity": "high" if cause in _BLINDING else "medium",
+            "severity": "high" if cause in _BLINDING else "low" if cause == WEAR else "medium",
             "text": None,
             "score": None,
             "threshold": None,
