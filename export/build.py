@@ -47,7 +47,9 @@ def build_pack(run: Run, detector: str | None = None, precision: str = "int8") -
     calibration = _recalibrate(run, trained, pipeline) if layers else trained.model.calibration
     about = {"detector": trained.model.name, "precision": precision, "target": run.config["target"]}
     about |= {"simulated": run.simulated, "units": run.normal.units}
-    pack = Pack(pipeline, calibration.spot, calibration.spot_state, calibration.alarm, run.period, about=about)
+    about |= {"trained": dict(run.origin)} if run.origin else {}
+    about |= {"dial": calibration.dial} if calibration.dial else {}
+    pack = replace(calibration.pack(pipeline, run.period), about=about)
     float_layers = len(quantizable_layers(original)) - len(layers)
     return Built(seal(pack), comparison.measure(pipeline), len(layers), float_layers)
 
@@ -66,10 +68,10 @@ def _recalibrate(run: Run, trained: Trained, quantized: Pipeline) -> Calibration
     For a plain hold-out these are exactly the quantized model's scores. Cross-validated scores come from models that
     are gone, and this keeps them out of sample.
     """
-    if trained.model.calibration.fixed:
+    if trained.model.calibration.fixed or trained.model.calibration.watch:  # a watch's limits go on learning
         return trained.model.calibration
     first = max(int(np.isfinite(trained.held_out).argmax()) - lead_rows(quantized, trained.memory), 0)
     rows = run.normal.rows(first)
     before, after = (trace_table(model, run.tags, rows).score for model in (trained.model.scorer, quantized))
     scores = trained.held_out[first:] + np.nan_to_num(after - before)
-    return calibrate(scores, AlarmOptions.parse(run.config["alarm"]), run.period, trained.memory, tests=trained.tests)
+    return calibrate(scores, AlarmOptions.parse(run.config["alarm"]), run.period, trained.memory)

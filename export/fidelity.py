@@ -8,7 +8,6 @@ from edge.pack.pipeline import Pipeline
 from export.quantize import Layer, quantizable_layers, quantize
 from host.data.faults import KINDS, inject
 from host.data.table import Table
-from host.model import judge, trace_table
 from host.run import Run, Trained
 
 PROBE_ROWS = 3000
@@ -39,7 +38,7 @@ def probe_table(run: Run) -> Table:
         part = faulty[start : start + 50, tag]
         part[:] = inject(KINDS[number % len(KINDS)], part, size, normal.values[:, tag], rng)
     starts = (*normal.starts, *(len(normal) + start for start in normal.starts))
-    return replace(normal, values=np.concatenate([normal.values, faulty]), starts=starts)
+    return replace(normal, values=np.concatenate([normal.values, faulty]), times=None, starts=starts)
 
 
 class Comparison:
@@ -49,18 +48,19 @@ class Comparison:
         self._model, self._probe = trained.model, probe_table(run)
         scored = self._model.score(self._probe)
         self._score, self._alarm = scored.score.astype(np.float64), scored.alarm
-        threshold = self._model.calibration.spot_state.threshold
-        way = max(abs(threshold - float(np.nanmedian(trained.held_out))), 1e-6)
+        threshold = float(scored.threshold[0])
+        way = max(
+            abs(threshold - (0 if self._model.calibration.watch else float(np.nanmedian(trained.held_out)))), 1e-6
+        )
         # Far above the threshold, only the relative error matters.
         self._unit = way + np.maximum(self._score - threshold, 0)
 
     def measure(self, pipeline: Pipeline) -> Fidelity:
-        score = trace_table(pipeline, self._model.tags, self._probe).score
-        _, alarm = judge(score, self._probe.starts, self._model.calibration)
-        error = (score - self._score) / self._unit
+        scored = replace(self._model, scorer=pipeline).score(self._probe)
+        error = (scored.score - self._score) / self._unit
         error = error[np.isfinite(error)]
         return Fidelity(
-            float(np.sqrt(np.square(error).sum() / max(len(error), 1))), float(np.mean(alarm != self._alarm))
+            float(np.sqrt(np.square(error).sum() / max(len(error), 1))), float(np.mean(scored.alarm != self._alarm))
         )
 
     def choose_layers(self, pipeline: Pipeline) -> list[Layer]:

@@ -5,7 +5,7 @@ from pathlib import Path
 from edge.errors import InputError
 from edge.pack import Pack
 from edge.pack.budget import Budget, built_in_targets, load_budget
-from edge.pack.cost import Cost, bare_pack, pack_cost
+from edge.pack.cost import Cost, pack_cost
 from edge.pack.pipeline import Pipeline
 from host.run import Run
 from host.terminal import size_text
@@ -43,8 +43,9 @@ def _remedies(pack: Pack, budget: Budget, run: Run) -> list[str]:
         remedies.append("training again with this --target, which sizes the models to it")
     if pack.about["precision"] != "int8":
         remedies.append("--precision int8")
-    scorers = {name: trained.model.scorer for name, trained in run.trained.items()}
-    if small := [name for name, s in scorers.items() if isinstance(s, Pipeline) and _fits(bare_pack(s), budget)]:
+    models = [trained.model for trained in run.trained.values()]
+    packs = {m.name: m.calibration.pack(m.scorer, m.period) for m in models if isinstance(m.scorer, Pipeline)}
+    if small := [name for name, other in packs.items() if _fits(other, budget)]:
         remedies.append(f"--detector {' or '.join(small)}")
     roomy = sorted((b for b in map(load_budget, built_in_targets()) if _fits(pack, b)), key=lambda b: b.ram_bytes)
     if roomy:

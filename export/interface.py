@@ -31,7 +31,7 @@ Skip a sample in which every tag is missing."""
 
 def describe_networks(pack: Pack) -> str:
     """Markdown, with all the constants that it takes to get the pack's scores from the files."""
-    pipeline, alarm = pack.pipeline, pack.alarm
+    pipeline, _alarm = pack.pipeline, pack.alarm
     *stems, fuse = file_stems(pipeline)
     tags = [(i, _as_text(t.name), repr(t.centre), repr(t.scale), t.low, t.high) for i, t in enumerate(pipeline.tags)]
     parts = [
@@ -54,11 +54,26 @@ def describe_networks(pack: Pack) -> str:
         f"## {fuse}",
         *_describe_fuse(stems, pipeline),
         "## Alarm",
-        f"Raise it after {alarm.on_delay} scores in a row above the threshold, {pack.spot_state.threshold:.7g}.\n"
-        f"Clear it after {alarm.off_delay} in a row at or below the threshold less {alarm.deadband:.7g}.\n"
-        f"plantwatch also lets the threshold adapt, between {pack.spot.floor:.7g} and {pack.spot.ceiling:.7g}.",
+        _describe_alarm(pack),
     ]
     return "\n\n".join(parts) + "\n"
+
+
+def _describe_alarm(pack: Pack) -> str:
+    alarm = pack.alarm
+    raise_it = (
+        f"Raise it after {alarm.on_delay} scores in a row above the threshold, {pack.spot_state.threshold:.7g}.\n"
+    )
+    if pack.watch:
+        return (
+            f"{raise_it}Clear it after {alarm.off_delay} in a row below.\n"
+            "plantwatch's engines do much more: they hold each tag, and its distance from its expected value, against "
+            "limits that keep learning. The C core does that too (plantwatch pack --c)."
+        )
+    return (
+        f"{raise_it}Clear it after {alarm.off_delay} in a row at or below the threshold less {alarm.deadband:.7g}.\n"
+        f"plantwatch also lets the threshold adapt, between {pack.spot.floor:.7g} and {pack.spot.ceiling:.7g}."
+    )
 
 
 def _describe_member(stem: str, member: Member) -> list[str]:

@@ -21,12 +21,14 @@ def stage_runs(run: Run, detector: str | None, target: str) -> dict[str, Run]:
     if detector_class(name).supervised:
         raise InputError(f"{name} needs labelled faults, which a run does not keep. Pack it whole, without --stages.")
     groups = stage_groups(make_history(run.normal), run.config["stages"])
-    config = make_config({**run.config, "detector": name, "target": target, "scheduler": None, "stages": {}})
+    config = make_config(
+        {**run.config, "detector": name, "target": target, "scheduler": None, "stages": {}, "history": {}}
+    )
     runs: dict[str, Run] = {}
     for group, tags in groups.items():
         key = re.sub(r"[^\w-]+", "-", group).strip("-").lower()
         if not key or key in runs:
             raise InputError(f"the stage {group!r} gives no file name of its own. Rename it in [stages].")
         table = replace(run.normal.select([run.normal.tags[tag] for tag in tags]), name=f"stage {group}")
-        runs[key] = replace(train(table, config), simulated=run.simulated)
+        runs[key] = replace(train(table, config), simulated=run.simulated, origin=run.origin)
     return runs

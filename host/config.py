@@ -12,6 +12,7 @@ import configs
 from edge.errors import InputError, suggest
 from edge.pack.budget import DEFAULT_TARGET
 from edge.tomlfile import read_toml
+from host.data.ranges import HistoryRanges
 from host.detectors import DEFAULT, NAMES, detector_class
 from host.reading import ReadOptions
 from host.settings import Settings
@@ -42,6 +43,7 @@ class Config:
     alarm: AlarmOptions = field(default_factory=AlarmOptions)
     detectors: Mapping[str, Settings] = field(default_factory=dict)
     stages: Mapping[str, Sequence[str]] = field(default_factory=dict)  # tags or patterns, by stage group
+    history: HistoryRanges = field(default_factory=HistoryRanges)
 
     @property
     def detector_names(self) -> list[str]:
@@ -51,15 +53,15 @@ class Config:
 
     def as_dict(self) -> dict[str, Any]:
         """JSON in the layout of the config file."""
-        sections = {"data": self.data, "alarm": self.alarm, **self.detectors}
-        dumped = {name: section.model_dump(mode="json") for name, section in sections.items()}
+        sections = {"data": self.data, "alarm": self.alarm, "history": self.history, **self.detectors}
+        dumped = {name: section.model_dump(mode="json", by_alias=True) for name, section in sections.items()}
         return self.run.model_dump(mode="json") | dumped | {"stages": dict(self.stages)}
 
 
 def make_config(values: Mapping[str, Any] | None = None) -> Config:
     """Validate settings laid out as in the config file."""
     values = dict(values or {})
-    known = (*RunSettings.model_fields, "data", "alarm", "stages", *NAMES)
+    known = (*RunSettings.model_fields, "data", "alarm", "history", "stages", *NAMES)
     for key in values:
         if key not in known:
             nested = [f"{s}.{k}" for s, t in (("data", ReadOptions), ("alarm", AlarmOptions)) for k in t.model_fields]
@@ -73,6 +75,7 @@ def make_config(values: Mapping[str, Any] | None = None) -> Config:
         AlarmOptions.parse(values.get("alarm", {}), "alarm"),
         {name: detector_class(name).settings_type.parse(values[name], name) for name in NAMES if name in values},
         _parse_stages(values.get("stages", {})),
+        HistoryRanges.parse(values.get("history", {}), "history"),
     )
     for name in config.detector_names:
         if name not in NAMES:

@@ -1,7 +1,7 @@
-"""Scoring a table on the host, with the numbers that the agent would give."""
+"""Scoring a table on the host, with the numbers and the alarms that the agent would give."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,11 +9,24 @@ from numpy.typing import NDArray
 from edge.engines import open_engine
 from edge.pack.cost import bare_pack
 from edge.pack.pipeline import Pipeline, Tag
-from edge.threshold.alarm import Alarm, AlarmState
+from edge.threshold.alarm import Alarm, AlarmState, tags_at_fault
+from edge.threshold.watch import LIMIT_SCORE, Phase, Standing
 from host.data.history import Floats, scale_and_fill
-from host.data.table import Table
+from host.data.table import Table, runs_of
 from host.detectors.base import HostModel, Trace
+from host.detectors.parts.tracing import blank_trace, lost_before, unbroken
 from host.threshold.calibration import Calibration
+
+
+@dataclass
+class Episode:
+    """One alarm, from the row that raised it up to the row that cleared it."""
+
+    start: int
+    stop: int
+    tags: list[int]  # the one at fault, then those that it dragged along
+    calls: list[tuple[int, int | None]]  # the row and the tag named first, of each. A notice has none
+    settled: int | None = None  # the first row at which it did
 
 
 @dataclass(frozen=True)
@@ -24,11 +37,17 @@ class Scored:
     tags: tuple[Tag, ...]
     trace: Trace
     threshold: NDArray[np.float64]
-    alarm: NDArray[np.bool_]
+    alarm: NDArray[np.bool_]  # whether one stands that has not settled
+    episodes: list[Episode]
 
     @property
     def score(self) -> Floats:
         return self.trace.score
+
+    @property
+    def calls(self) -> list[int]:
+        """The rows at which the operator was called."""
+        return sorted(row for episode in self.episodes for row, _ in episode.calls)
 
     def expected(self, tag: int) -> NDArray[np.float64]:
         """One tag's expected values in plant units; NaN during warm-up."""
@@ -42,28 +61,30 @@ def lead_rows(model: Pipeline | HostModel, memory: int) -> int:
 
 
 def trace_table(model: Pipeline | HostModel, tags: Sequence[Tag], table: Table) -> Trace:
-    """Score, blame and expected values for each row of `table`. Every stretch warms up afresh."""
+    """The model's own score, blame and expected values for each row of `table`. Every stretch warms up afresh."""
     table = table.select([tag.name for tag in tags])
-    count = len(tags)
-    out = np.empty((len(table), 1 + 2 * count), np.float32)
-    trace = Trace(out[:, 0], out[:, 1 : 1 + count], out[:, 1 + count :])
+    out, trace = blank_trace(len(table), len(tags))
     if isinstance(model, Pipeline):
         engine = open_engine(bare_pack(model))
-        for start, stop in table.stretches:
-            engine.restart()
+        for start, stop in unbroken(engine, table.stretches, table.lost()):
             engine.trace(np.ascontiguousarray(table.values[start:stop]), out[start:stop])
-    else:
-        scaled = scale_and_fill(table, tags, causal=True)
-        for start, stop in table.stretches:
-            for whole, part in zip(trace, model.trace(scaled[start:stop]), strict=True):
-                whole[start:stop] = part
+        return trace
+    scaled, lost = scale_and_fill(table, tags, causal=True), table.lost()
+    for start, stop in table.stretches:
+        # A host-only model has no engine to tell, so it is given the lost samples on a straight line.
+        places = np.cumsum(lost[start:stop] + 1) - 1
+        values = scaled[start:stop]
+        if places[-1] >= len(places):
+            values = np.column_stack([np.interp(np.arange(places[-1] + 1), places, tag) for tag in values.T])
+        for whole, part in zip(trace, model.trace(values.astype(np.float32, copy=False)), strict=True):
+            whole[start:stop] = part[places]
     return trace
 
 
 def judge(
     scores: Floats, starts: Sequence[int], calibration: Calibration
 ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
-    """The threshold and the alarm at each row."""
+    """A plant-wide threshold and its alarm at each row."""
     alarm = Alarm(calibration.alarm, calibration.spot, AlarmState(calibration.spot_state))
     thresholds, standing = np.empty(len(scores)), np.empty(len(scores), bool)
     restarts = set(starts)
@@ -76,13 +97,14 @@ def judge(
 
 @dataclass(frozen=True)
 class Model:
-    """A trained detector with its threshold: all that it takes to score a table."""
+    """A trained detector with its limits: all that it takes to score a table."""
 
     name: str
     tags: tuple[Tag, ...]
     scorer: Pipeline | HostModel
     calibration: Calibration
     period: float = 0.0
+    units: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -91,5 +113,43 @@ class Model:
     def score(self, table: Table) -> Scored:
         """Score `table`, whose tags are matched by name. Labels play no part."""
         table = table.select(self.names)
+        if self.calibration.watch and isinstance(self.scorer, Pipeline):
+            return self._watch(self.scorer, table)
         trace = trace_table(self.scorer, self.tags, table)
-        return Scored(table, self.tags, trace, *judge(trace.score, table.starts, self.calibration))
+        threshold, alarm = judge(trace.score, table.starts, self.calibration)
+        episodes = []
+        for start, stop in runs_of(alarm):
+            tags = [tag for tag, _ in tags_at_fault(trace.blame[start].tolist())]
+            episodes.append(Episode(start, stop, tags, [(start, tags[0] if tags else None)]))
+        return Scored(table, self.tags, trace, threshold, alarm, episodes)
+
+    def _watch(self, pipeline: Pipeline, table: Table) -> Scored:
+        engine = open_engine(self.calibration.pack(pipeline, self.period))
+        out, trace = blank_trace(len(table), len(self.tags))
+        alarm, calling = np.zeros(len(table), bool), False
+        episodes: dict[int, Episode] = {}
+        standing: set[int] = set()
+        for start, stop in unbroken(engine, table.stretches, lost_before(table)):
+            values, row = np.ascontiguousarray(table.values[start:stop]), start
+            while row < stop:
+                changes, first = engine.changes(), row
+                row += engine.follow(values[row - start :], out[row:stop])
+                alarm[first:row] = calling
+                if engine.changes() != changes:
+                    alarms = engine.alarms()
+                    alarm[row - 1] = calling = any(each.phase == Phase.CALLING for each in alarms)
+                    for each in alarms:
+                        _record(episodes.setdefault(each.number, Episode(row - 1, len(table), [], [])), each, row - 1)
+                    before, standing = standing, {each.number for each in alarms}
+                    for number in before - standing:
+                        episodes[number].stop = row - 1
+        return Scored(table, self.tags, trace, np.full(len(table), LIMIT_SCORE), alarm, list(episodes.values()))
+
+
+def _record(episode: Episode, alarm: Standing, row: int) -> None:
+    if alarm.phase != Phase.WEARING and alarm.calls > len(episode.calls):
+        episode.calls.append((row, alarm.tags[0]))
+        episode.tags = list(dict.fromkeys([alarm.tags[0], *episode.tags]))
+    if alarm.phase == Phase.SETTLED and episode.settled is None:
+        episode.settled = row
+    episode.tags += [tag for tag in alarm.tags if tag not in episode.tags]

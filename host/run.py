@@ -24,7 +24,9 @@ from edge.pack.cost import bare_pack
 from edge.pack.pipeline import Pipeline, Tag
 from edge.threshold.alarm import AlarmSettings
 from edge.threshold.spot import SpotSettings, SpotState
+from edge.threshold.watch import Watch
 from host.data.history import Floats
+from host.data.oddities import Oddity
 from host.data.table import Table
 from host.detectors import detector_class
 from host.detectors.base import HostModel
@@ -32,7 +34,7 @@ from host.evaluation.metrics import Evaluation
 from host.model import Model
 from host.threshold.calibration import Calibration
 
-VERSION = 1
+VERSION = 2
 INDEX = "run.json"
 _STORED_NAME = re.compile(r"[a-z0-9-]+\.([0-9a-f]{16})\.(npz|pack)")
 
@@ -49,7 +51,6 @@ class Trained:
     notes: tuple[str, ...] = ()
     facts: Mapping[str, Any] = field(default_factory=dict)
     quality: Evaluation | None = None
-    tests: int = 0  # as in Fitted, like `memory`
 
     @property
     def deployable(self) -> bool:
@@ -70,6 +71,8 @@ class Run:
     fingerprints: Mapping[str, str] = field(default_factory=dict)  # SHA-256 of the table, and of each file
     simulated: bool = False
     notes: tuple[str, ...] = ()  # what was left out of the history
+    distrusted: tuple[Oddity, ...] = ()  # the upsets and dead sensors among that, by the history's rows
+    origin: Mapping[str, Any] = field(default_factory=dict)  # when and on what it was trained
 
     def pick(self, name: str | None = None) -> Trained:
         """The detector called `name`, or the one to deploy."""
@@ -83,8 +86,14 @@ class Run:
 
 def model_of(pack: Pack) -> Model:
     """A pack as a model that the host can score with."""
-    calibration = Calibration(pack.spot, pack.spot_state, pack.alarm)
-    return Model(str(pack.about.get("detector", "pack")), pack.pipeline.tags, pack.pipeline, calibration, pack.period)
+    dial, units = pack.about.get("dial"), pack.about.get("units")
+    calibration = Calibration(
+        pack.spot, pack.spot_state, pack.alarm, (), pack.watch, dial if type(dial) is float and dial > 0 else None
+    )
+    name = str(pack.about.get("detector", "pack"))
+    return Model(
+        name, pack.pipeline.tags, pack.pipeline, calibration, pack.period, units if isinstance(units, dict) else {}
+    )
 
 
 def load_model(path: str | Path, detector: str | None = None) -> Model:
@@ -99,9 +108,11 @@ def load_model(path: str | Path, detector: str | None = None) -> Model:
     return model
 
 
-def encode_scorer(scorer: Pipeline | HostModel) -> bytes:
+def encode_scorer(scorer: Pipeline | HostModel, watch: Watch | None = None) -> bytes:
     """A float32 pack for a pipeline, or NumPy's .npz for a host-only model."""
-    return encode_pack(bare_pack(scorer)) if isinstance(scorer, Pipeline) else _encode_arrays(scorer.arrays())
+    if isinstance(scorer, Pipeline):
+        return encode_pack(replace(bare_pack(scorer), watch=watch))
+    return _encode_arrays(scorer.arrays())
 
 
 def check_destination(folder: str | Path) -> None:
@@ -124,22 +135,28 @@ def save_run(run: Run, folder: str | Path) -> None:
         return name
 
     arrays = {"values": run.normal.values, "starts": np.array(run.normal.starts)}
+    if run.normal.times is not None:
+        arrays["times"] = run.normal.times
     arrays |= {f"held_out.{name}": trained.held_out for name, trained in run.trained.items()}
     index = {
         "format": VERSION,
         **{key: getattr(run, key) for key in ("config", "period", "default", "left_out", "fingerprints", "simulated")},
         "tags": [asdict(tag) for tag in run.tags],
         "notes": run.notes,
+        "distrusted": [asdict(oddity) for oddity in run.distrusted],
+        "origin": run.origin,
         "units": run.normal.units,
         "normal": store("normal", "npz", _encode_arrays(arrays)),
         "detectors": {
             name: {
-                "file": store(name, "pack" if trained.deployable else "npz", encode_scorer(trained.model.scorer)),
-                **{
-                    key: getattr(trained, key) for key in ("memory", "tests", "seconds", "size_bytes", "notes", "facts")
-                },
+                "file": store(
+                    name,
+                    "pack" if trained.deployable else "npz",
+                    encode_scorer(trained.model.scorer, trained.model.calibration.watch),
+                ),
+                **{key: getattr(trained, key) for key in ("memory", "seconds", "size_bytes", "notes", "facts")},
                 "quality": trained.quality and asdict(trained.quality),
-                "calibration": asdict(trained.model.calibration),
+                "calibration": asdict(replace(trained.model.calibration, watch=None)),
             }
             for name, trained in run.trained.items()
         },
@@ -182,14 +199,16 @@ def _decode_run(folder: Path, index: dict[str, Any]) -> Run:
     trained = {}
     for name, entry in index["detectors"].items():
         scorer: Pipeline | HostModel
+        watch = None
         if entry["file"].endswith(".pack"):
-            scorer = decode_pack(fetch(entry["file"]), str(folder / entry["file"])).pipeline
+            pack = decode_pack(fetch(entry["file"]), str(folder / entry["file"]))
+            scorer, watch = pack.pipeline, pack.watch
         else:
             kind = detector_class(name)
             detector = kind(kind.settings_type.parse(index["config"].get(name, {}), name))
             scorer = detector.restore(_decode_arrays(fetch(entry["file"])))
         trained[name] = Trained(
-            Model(name, tags, scorer, _decode_calibration(entry["calibration"]), period),
+            Model(name, tags, scorer, _decode_calibration(entry["calibration"], watch), period, index["units"]),
             arrays[f"held_out.{name}"],
             entry["memory"],
             entry["seconds"],
@@ -197,23 +216,31 @@ def _decode_run(folder: Path, index: dict[str, Any]) -> Run:
             tuple(entry["notes"]),
             entry["facts"],
             entry["quality"] and Evaluation(**entry["quality"]),
-            entry["tests"],
         )
     starts = tuple(arrays["starts"].tolist())
     normal = Table(
-        tuple(tag.name for tag in tags), arrays["values"], period=period, starts=starts, units=index["units"]
+        tuple(tag.name for tag in tags),
+        arrays["values"],
+        arrays.get("times"),
+        period=period,
+        starts=starts,
+        units=index["units"],
     )
     rest = {key: index[key] for key in ("default", "left_out", "fingerprints", "simulated")}
-    return Run(index["config"], tags, period, normal, trained, **rest, notes=tuple(index["notes"]))
+    distrusted = tuple(Oddity(**odd | {"tags": tuple(odd["tags"])}) for odd in index.get("distrusted", ()))
+    rest |= {"notes": tuple(index["notes"]), "distrusted": distrusted, "origin": index.get("origin", {})}
+    return Run(index["config"], tags, period, normal, trained, **rest)
 
 
-def _decode_calibration(entry: dict[str, Any]) -> Calibration:
+def _decode_calibration(entry: dict[str, Any], watch: Watch | None) -> Calibration:
     state = SpotState(**entry["spot_state"])
     return Calibration(
         SpotSettings(**entry["spot"]),
         replace(state, peaks=tuple(state.peaks)),
         AlarmSettings(**entry["alarm"]),
         tuple(entry["notes"]),
+        watch,
+        entry.get("dial"),
     )
 
 

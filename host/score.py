@@ -22,7 +22,9 @@ def main(argv: list[str] | None = None, prog: str = "python -m host.score") -> i
 
 def _score(args: Namespace) -> None:
     model = load_model(args.model, args.detector)
-    table = read_table([args.file], ReadOptions.parse(reading_flags(args)), tags=model.names, period=model.period)
+    table = read_table(
+        [args.file], ReadOptions.parse(reading_flags(args)), tags=model.names, period=model.period, units=model.units
+    )
     print_notes(table.notes)
     scored = model.score(table)
     writer = ScoreWriter(sys.stdout, model.names)

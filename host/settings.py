@@ -19,11 +19,12 @@ class Settings(BaseModel):
         prefix = f"{section}." if section else ""
         if not isinstance(values, Mapping):
             raise InputError(f"{section} is a section of settings, not a value. Write {prefix}KEY=VALUE.")
+        fields = {field.alias or name: field for name, field in cls.model_fields.items()}
         for key in values:
-            if key not in cls.model_fields:
-                known = (prefix + name for name in cls.model_fields)
+            if key not in fields:
+                known = (prefix + name for name in fields)
                 raise InputError(f"unknown setting {prefix + key!r}. {suggest(prefix + key, known)}")
-            if isinstance(inner := cls.model_fields[key].default, Settings):
+            if isinstance(inner := fields[key].default, Settings):
                 inner.parse(values[key], prefix + key)
         try:
             return cls.model_validate(values)

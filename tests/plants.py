@@ -46,13 +46,14 @@ def write_csv(table, path):
     return path
 
 
-def train_one(detector, table, **settings):
-    return train(table, make_config({"detector": detector, "workers": 1, detector: settings}))
+def train_one(detector, table, alarm=None, **settings):
+    return train(table, make_config({"detector": detector, "workers": 1, "alarm": alarm or {}, detector: settings}))
 
 
 @cache
 def small_run(detector="linear", tags=6):
-    return train_one(detector, small_plant(tags=tags))
+    """`default` has limits for each tag. The others have one threshold for the plant, as the first release's did."""
+    return train_one(detector, small_plant(tags=tags), {"per_tag": detector == "default"})
 
 
 @cache

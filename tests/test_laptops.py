@@ -67,7 +67,7 @@ def laptop(tmp_path_factory):
         assert done.returncode == code and "Traceback" not in done.stderr, done.stderr
         return done
 
-    run("train", "--data", "history.csv", "--detector", "edge", "--set", "default.guests=false")
+    run("train", "--data", "history.csv", "--detector", "edge")
     run("pack", "--c", "firmware")
     run.folder = folder
     return run
@@ -98,3 +98,9 @@ def test_scores_name_the_faulty_tag(laptop, command):
 def test_a_replay_raises_the_alarm(laptop):
     events = [json.loads(line) for line in laptop("agent", "--source", "live.csv").stdout.splitlines()]
     assert any(FAULTY in json.dumps(event, ensure_ascii=False) for event in events)
+
+
+def test_training_says_in_one_line_what_needs_the_whole_install(laptop):
+    done = laptop("train", "--data", "history.csv", "--out", "all")
+    (line,) = [line for line in done.stderr.splitlines() if "plantwatch[host]" in line]
+    assert "masked-mlp" in line and "tcn-ae" in line and "pca" in done.stdout

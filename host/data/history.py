@@ -2,18 +2,22 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+from scipy.ndimage import binary_opening
 
 from edge.errors import InputError
-from edge.pack.pipeline import SAMPLE_LIMIT, Tag
+from edge.pack.pipeline import BRIDGE, SAMPLE_LIMIT, Tag
 from host.data.table import FAULT, Stretch, Table, runs_of
 
 Floats = NDArray[np.float32]
 LEVEL_FLOOR = 5e-4  # no sensor is trusted to better than 0.05% of its level
 IDLE_FLOOR = 1e-2  # in plant units, for a tag that has only ever been 0
+_IMPUTING_ROUNDS, _IMPUTING_RIDGE = 4, 0.02
+_FEWEST_UNBROKEN = 0.25  # the share of windows with no lost sample, for the others to be done without
 
 
 @dataclass(frozen=True)
@@ -25,13 +29,15 @@ class History:
     """
 
     tags: tuple[Tag, ...]
-    values: Floats  # (rows, tags): (value − centre) / scale, with gaps filled by the last value
+    values: Floats  # (rows, tags): (value − centre) / scale, with holes filled
     stretches: tuple[Stretch, ...]  # normal rows; for a supervised detector, faults too
     floor: NDArray[np.float64]  # (tags,), scaled: a change smaller than this is never evidence
     labels: NDArray[np.int8] | None = None
     period: float = 0.0
     starts: tuple[int, ...] = (0,)  # as in Table
     stages: Mapping[str, Sequence[str]] | None = None  # the user's stage groups, for host.data.stages
+    known: NDArray[np.bool_] | None = None  # (rows, tags): which values were measured; None if all
+    lost: NDArray[np.int64] | None = None  # samples lost just before each row; None if none
 
     def __len__(self) -> int:
         return sum(stop - start for start, stop in self.stretches)
@@ -39,6 +45,12 @@ class History:
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(tag.name for tag in self.tags)
+
+    def in_plant_units(self, start: int, stop: int) -> NDArray[np.float64]:
+        """Those rows as an engine takes them, with NaN for what was not measured."""
+        centre, scale = np.array([(tag.centre, tag.scale) for tag in self.tags]).T
+        samples: NDArray[np.float64] = centre + scale * self.values[start:stop]
+        return samples if self.known is None else np.where(self.known[start:stop], samples, np.nan)
 
     def parts(self) -> list[Floats]:
         """The values of each stretch, as views."""
@@ -64,8 +76,15 @@ class History:
         return replace(self, stretches=tuple(runs_of(np.ones(len(self.values), bool), self.starts)))
 
     def window_ends(self, length: int, most: int | None = None) -> NDArray[np.intp]:
-        """The last row of every window of `length` rows, or of `most` of them, evenly spread."""
+        """The last row of every window of `length` rows, or of `most` of them, evenly spread.
+
+        A window with lost samples in it is left out, unless few others remain.
+        """
         ends = np.concatenate([np.empty(0, np.intp), *(np.arange(a + length - 1, b) for a, b in self.stretches)])
+        if self.lost is not None:
+            breaks = np.cumsum(self.lost > 0)
+            unbroken = ends[breaks[ends] == breaks[ends - length + 1]]
+            ends = unbroken if len(unbroken) >= _FEWEST_UNBROKEN * len(ends) else ends
         return ends if most is None or len(ends) <= most else ends[np.linspace(0, len(ends) - 1, most).astype(np.intp)]
 
     def windows(self, ends: NDArray[np.intp], length: int) -> Floats:
@@ -96,8 +115,20 @@ def make_history(table: Table) -> History:
     if not tags:
         raise InputError(f"{table.name} has no normal rows to learn from. Check its values and its label column.")
     values = scale_and_fill(table, tags)
+    known, lost = known[:, [table.tags.index(tag.name) for tag in tags]], table.lost()
+    _impute(values, known, normal)
     stretches = tuple(runs_of(normal, table.starts))
-    return History(tuple(tags), values, stretches, np.array(floors), table.labels, table.period, table.starts)
+    return History(
+        tuple(tags),
+        values,
+        stretches,
+        np.array(floors),
+        table.labels,
+        table.period,
+        table.starts,
+        known=None if known.all() else known,
+        lost=lost if lost.any() else None,
+    )
 
 
 def scale_and_fill(table: Table, tags: Sequence[Tag], causal: bool = False) -> Floats:
@@ -115,11 +146,40 @@ def scale_and_fill(table: Table, tags: Sequence[Tag], causal: bool = False) -> F
         scaled[start : start + 8192] = np.where(np.isfinite(block), clipped, np.nan)
     for i in np.flatnonzero(np.isnan(scaled).any(axis=0)):
         for start, stop in table.stretches:
-            column = scaled[start:stop, i]
-            known = ~np.isnan(column)
-            first = 0 if causal else known.argmax()
-            column[:] = np.nan_to_num(column[np.maximum.accumulate(np.where(known, np.arange(len(column)), first))])
+            scaled[start:stop, i] = hold_last(scaled[start:stop, i], causal)
     return scaled
+
+
+def hold_last(column: NDArray[Any], causal: bool = False) -> NDArray[Any]:
+    """`column` with each hole at the last value before it. A hole at the start gets the first, or 0 if `causal`."""
+    known = ~np.isnan(column)
+    first = 0 if causal else known.argmax()
+    held: NDArray[Any] = column[np.maximum.accumulate(np.where(known, np.arange(len(column)), first))]
+    return np.where(np.isnan(held), 0, held)
+
+
+def _impute(values: Floats, known: NDArray[np.bool_], normal: NDArray[np.bool_]) -> None:
+    """Replace what was held through a long hole by what the other tags imply, so that it teaches no false relation."""
+    holes = ~known
+    for i in np.flatnonzero(holes.any(axis=0)):
+        holes[:, i] = binary_opening(holes[:, i], np.ones(BRIDGE + 1, bool))
+    rows = np.flatnonzero(holes.any(axis=1) & known.any(axis=1))
+    if not len(rows):
+        return
+    _, group, counts = np.unique(np.packbits(holes[rows], axis=1), axis=0, return_inverse=True, return_counts=True)
+    alike = np.split(rows[np.argsort(group.ravel(), kind="stable")], np.cumsum(counts)[:-1])
+    values[holes] = np.where(known.any(axis=1, keepdims=True), 0, values)[holes]
+    sample = np.flatnonzero(normal)[:: 1 + int(normal.sum()) // 20_000]
+    low, high = values[sample].min(axis=0), values[sample].max(axis=0)
+    for _ in range(_IMPUTING_ROUNDS):
+        mean = values[sample].mean(axis=0)
+        centred = (values[sample] - mean).astype(np.float64)
+        precision = np.linalg.inv(centred.T @ centred / len(sample) + _IMPUTING_RIDGE * np.eye(len(mean)))
+        for these in alike:
+            gone = np.flatnonzero(holes[these[0]])
+            weights = np.linalg.solve(precision[np.ix_(gone, gone)], precision[gone]).T
+            implied = values[np.ix_(these, gone)] - (values[these] - mean) @ weights
+            values[np.ix_(these, gone)] = np.clip(implied, low[gone], high[gone])
 
 
 def _describe(name: str, column: NDArray[np.float64]) -> tuple[Tag, float]:

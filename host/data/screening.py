@@ -1,14 +1,17 @@
 """Keeping out of training what would spoil it.
 
-One −9999 would widen a tag's range until no fault shows in it. A totalizer leaves its range for good sooner or later.
+One −9999, an upset that nobody labelled or a dead sensor would widen a tag's limits until no fault shows in it. A
+totalizer leaves its range for good sooner or later.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from edge.errors import InputError
+from host.data.oddities import Oddity, find_oddities
 from host.data.table import DAY, FAULT, Table, runs_of
 from host.data.wording import counted
 
@@ -17,19 +20,27 @@ _FAR = 10.0  # widths of the other rows' range, beyond it
 _TOTALIZER_STEPS = 20  # rises with no fall in a day or more; over a shorter time it may be a plant warming up
 _GLITCH_ROWS = 2
 _HABIT = 3  # a tag that goes that far this often, for longer than a glitch, has a rare state and is left alone
+_FEWEST_LEVELS = 10  # of an analog tag
+_WHOLE_PLANT = 0.5  # of the analog tags
 
 
-def screen(table: Table) -> tuple[Table, list[str]]:
-    """`table` without its totalizers and with its wild values made missing, and a line for each tag affected."""
+class Screened(NamedTuple):
+    table: Table  # without its totalizers, and with what is distrusted made missing
+    notes: list[str]
+    distrusted: tuple[Oddity, ...]
+
+
+def screen(table: Table) -> Screened:
     usable = np.ones(len(table), bool) if table.labels is None else table.labels != FAULT
     values, kept, notes = table.values, [], []
     for number, tag in enumerate(table.tags):
         column = np.where(usable, table.values[:, number], np.nan)
-        if len(table) * table.period >= DAY and _only_rises(column):
+        wild = _wild(column)
+        if len(table) * table.period >= DAY and _only_rises(column[~wild]):
             notes.append(f"{tag} only ever rises, like a totalizer, and is left out. Export its rate to watch it.")
             continue
         kept.append(tag)
-        if (wild := _wild(column)).any():
+        if wild.any():
             values = values.copy() if values is table.values else values
             values[wild, number] = np.nan
             notes.append(
@@ -37,7 +48,30 @@ def screen(table: Table) -> tuple[Table, list[str]]:
             )
     if not kept:
         raise InputError(f"every tag of {table.name} only ever rises, like a totalizer. Export their rates.")
-    return replace(table, values=values).select(kept), notes
+    tame = replace(table, values=values).select(kept)
+
+    analog = [i for i, column in enumerate(tame.values.T) if _is_analog(column[usable])]
+    distrusted = _not_stops(find_oddities(tame, usable, analog), tame, len(analog))
+    values = tame.values.copy() if distrusted and tame.values is table.values else tame.values
+    for oddity in distrusted:
+        values[oddity.start : oddity.stop, [kept.index(tag) for tag in oddity.tags]] = np.nan
+    return Screened(replace(tame, values=values), notes, distrusted)
+
+
+def _is_analog(column: NDArray[np.float64]) -> bool:
+    known = column[np.isfinite(column)]
+    return len(np.unique(known[:: 1 + len(known) // 20_000])) >= _FEWEST_LEVELS
+
+
+def _not_stops(oddities: tuple[Oddity, ...], table: Table, analog: int) -> tuple[Oddity, ...]:
+    """What most of the plant does together for half a day is a way of running, as is a short history's one weekend."""
+
+    def is_stop(oddity: Oddity) -> bool:
+        long = [other for other in oddities if (other.stop - other.start) * table.period >= DAY / 2]
+        tags = {tag for other in long if other.start < oddity.stop and oddity.start < other.stop for tag in other.tags}
+        return oddity in long and len(tags) > max(_WHOLE_PLANT * analog, 2) and len(table) * table.period < 21 * DAY
+
+    return tuple(oddity for oddity in oddities if not is_stop(oddity))
 
 
 def _only_rises(column: NDArray[np.float64]) -> bool:

@@ -1,14 +1,13 @@
 """The interface that every detector has.
 
 A light detector learns a `Pipeline`, which any engine runs. A host-only detector learns a `HostModel`. Neither sets
-its own threshold: `host.training` calibrates one on rows that the detector did not see.
+its own threshold: `host.training` calibrates one on its cross-validated scores.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from math import ceil
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -18,7 +17,6 @@ from edge.pack.budget import Budget, load_budget
 from edge.pack.pipeline import Pipeline
 from host.data.history import Floats, History
 from host.settings import Settings
-from host.threshold.calibration import FEWEST_SCORES
 
 Progress = Callable[[float], None]  # takes the share of a job that is done
 Job = Callable[[Progress], Any]  # must pickle, and give the same result on any machine
@@ -53,10 +51,9 @@ class Fitted:
     model: Pipeline | HostModel
     notes: tuple[str, ...] = ()  # a line each for the user: sizes chosen, rows subsampled
     memory: int = 1  # roughly how many consecutive scores move together: the window, or the smoothing's reach
-    held_out: Floats | None = None  # if `holdout` is 0: a cross-validated score for each row of `values`, or NaN
+    held_out: Floats | None = None  # a cross-validated score for each row of `values`, or NaN
     facts: Mapping[str, Any] | None = None  # JSON for the run and the report
-    tests: int = 0  # if above 0, the score is the highest of so many standard scores; see host.threshold.calibration
-    held_out_expected: Floats | None = None  # with `held_out`, (rows, tags), scaled: what the same models expected
+    held_out_expected: Floats | None = None  # (rows, tags) beside `held_out`. With it, a pipeline gets a watch
 
 
 S = TypeVar("S", bound=Settings)
@@ -72,7 +69,6 @@ class Detector(ABC, Generic[S]):
     settings_type: type[S]
     deployable: ClassVar[bool] = True
     supervised: ClassVar[bool] = False
-    holdout: ClassVar[float] = 0.25  # the newest share of the history, kept from the detector for calibration
 
     def __init__(self, settings: S | None = None, seed: int = 0, budget: Budget | None = None) -> None:
         self.settings = settings or self.settings_type()
@@ -104,14 +100,6 @@ class Detector(ABC, Generic[S]):
         fitted: Fitted = results[0]
         return fitted
 
-    def companions(self, history: History) -> tuple[str, ...]:
-        """Other detectors whose results this one can use. Training sees to them."""
-        return ()
-
-    def combine(self, history: History, results: Sequence[Any], companions: Mapping[str, Fitted]) -> Fitted:
-        """`assemble`, given those of the companions that could be trained."""
-        return self.assemble(history, results)
-
     def fit(self, history: History) -> Fitted:
         """Run the jobs here, one after another."""
         return self.assemble(history, [job(no_progress) for job in self.jobs(history)])
@@ -127,9 +115,7 @@ class Detector(ABC, Generic[S]):
 
 def shortfall(detector: Detector[Any], tags: int, rows: int, longest: int) -> str | None:
     """Why `rows` are too few for `detector`, if at most `longest` of those that it would learn from are unbroken."""
-    needed = ceil(detector.rows_needed(tags) / (1 - detector.holdout))
-    if detector.holdout:
-        needed = max(needed, ceil((FEWEST_SCORES + 4) / detector.holdout))
+    needed = detector.rows_needed(tags)
     if rows < needed:
         return f"it needs {needed:,} {'' if detector.supervised else 'normal '}rows, and there are {rows:,}."
     if longest < (unbroken := detector.stretch_needed(tags)):

@@ -10,8 +10,7 @@ from host.data.table import DAY, FAULT, Table, runs_of
 from host.data.wording import counted, moment, number, span
 from host.detectors import DEFAULT, detector_class
 from host.detectors.base import shortfall
-from host.threshold.calibration import false_alarm_rate
-from host.threshold.options import AlarmOptions
+from host.threshold.limits import FEWEST_DAYS, samples_a_day
 
 Values = NDArray[np.float64]
 _SAMPLE = 50_000  # values, evenly spread, from which a tag's levels are counted
@@ -68,7 +67,7 @@ def _history(table: Table, normal: NDArray[np.bool_]) -> tuple[bool, str]:
     have = counted(rows, "normal row") + (f" ({span(rows, table.period)})" if table.period else "")
     if reason := shortfall(detector, len(table.tags), rows, longest):
         return False, f"Not enough history for the default model: {reason} Export a longer time."
-    wanted = round(1 / false_alarm_rate(AlarmOptions(), table.period) / (detector.holdout or 1))
+    wanted = FEWEST_DAYS * samples_a_day(table.period)
     seconds = rows * table.period
     doubts = []
     if rows < wanted:

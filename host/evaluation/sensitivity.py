@@ -4,10 +4,8 @@ from math import ceil
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from edge.engines import open_engine
-from edge.pack.cost import bare_pack
 from edge.pack.pipeline import Pipeline
 from edge.threshold.alarm import AlarmState
 from host.data.faults import inject
@@ -16,7 +14,8 @@ from host.model import Model
 
 _ROWS = 60  # within which a fault must be caught
 _PLACES = 4
-_MOST_OPERATIONS = 4e11  # about a minute. The work grows with the cube of the tags, so beyond 250 or so some must do.
+_MOST_OPERATIONS = 6e10  # some seconds. The work grows with the cube of the tags, so beyond 120 or so some must do.
+_WATCHING = {"native": 1000, "numpy": 100_000}  # as many operations take as long as an engine's watch over one tag
 _OCTAVES = (-9.0, 7.0)  # the sizes tried, as powers of two of the tag's standard deviation
 _HALVINGS = 6
 
@@ -27,13 +26,13 @@ def measure_sensitivity(model: Model, normal: Table) -> list[dict[str, Any]]:
     A size counts as caught when it alarms at every place tried, upward at some and downward at the others. The delay
     is the longest of these. All are None where even the largest size is missed.
     """
-    if not isinstance(model.scorer, Pipeline):
+    if not (isinstance(model.scorer, Pipeline) and model.calibration.watch):
         return []
     probe = _Probe(model, model.scorer, normal)
     if not probe.places:
         return []
     records = []
-    each = 2 * _HALVINGS * len(probe.places) * len(probe.places[0]) * model.scorer.operations
+    each = 2 * _HALVINGS * len(probe.places) * len(probe.places[0]) * (model.scorer.operations + probe.watching)
     for number in range(0, len(model.tags), ceil(each * len(model.tags) / _MOST_OPERATIONS)):
         tag = model.tags[number]
         record: dict[str, Any] = {"tag": tag.name}
@@ -55,12 +54,12 @@ class _Probe:
     """Quiet stretches of normal data, and an engine to run them through."""
 
     def __init__(self, model: Model, pipeline: Pipeline, normal: Table) -> None:
-        pack = bare_pack(pipeline)
+        pack = model.calibration.pack(pipeline, model.period)
         self._engine, self._fresh = open_engine(pack), AlarmState(pack.spot_state)
-        self._threshold, self._on_delay = model.calibration.spot_state.threshold, model.calibration.alarm.on_delay
+        self.watching = _WATCHING[self._engine.name] * len(model.tags)
         self._lead = pipeline.warm_up + 1
         self._rng = np.random.default_rng(0)
-        rows = self._lead + _ROWS + self._on_delay
+        rows = self._lead + _ROWS + 2
         self._out = np.empty((rows, 1 + 2 * len(model.tags)), np.float32)
         starts = [row for start, stop in normal.stretches for row in range(start, stop - rows + 1, rows)]
         self.places: list[Any] = []
@@ -85,6 +84,5 @@ class _Probe:
         """How many samples of the fault had come when the alarm was raised."""
         self._engine.load(self._fresh)
         self._engine.restart()
-        self._engine.trace(np.ascontiguousarray(samples), self._out)
-        raised = sliding_window_view(self._out[self._lead :, 0] > self._threshold, self._on_delay).all(axis=1)
-        return int(raised.argmax()) + self._on_delay if raised.any() else None
+        done = self._engine.follow(np.ascontiguousarray(samples), self._out)
+        return max(done - self._lead, 0) if self._engine.changes() else None

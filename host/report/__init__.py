@@ -11,7 +11,6 @@ from edge.pack.pipeline import Pipeline
 from host.data import wording
 from host.data.table import FAULT, Table
 from host.detectors import detector_class
-from host.detectors.base import Detector
 from host.evaluation.inspection import Inspection, inspect
 from host.evaluation.metrics import Evaluation
 from host.model import Model
@@ -28,6 +27,7 @@ from host.report.verdict import (
 )
 from host.run import Run
 from host.terminal import figure, size_text
+from host.training import NEWEST
 
 __all__ = ["write_evaluation_report", "write_training_report"]
 
@@ -61,7 +61,7 @@ def _newest_part(table: Table, model: Model) -> Table:
     usable = np.asarray(np.isfinite(table.values).any(axis=1))
     if table.labels is not None and not detector.supervised:
         usable &= table.labels != FAULT
-    first = int(np.searchsorted(np.cumsum(usable), (1 - (detector.holdout or Detector.holdout)) * usable.sum()))
+    first = int(np.searchsorted(np.cumsum(usable), (1 - NEWEST) * usable.sum()))
     most = _MOST_OPERATIONS / model.scorer.operations if isinstance(model.scorer, Pipeline) else _MOST_HOST_ROWS
     return table.rows(max(first, len(table) - int(most)))
 

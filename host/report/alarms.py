@@ -6,8 +6,8 @@ import numpy as np
 
 from host.data.table import FAULT, NORMAL
 from host.data.wording import moment, number, span
-from host.model import Scored
-from host.report.backtest import Backtest, Episode
+from host.model import Episode, Scored
+from host.report.backtest import Backtest
 from host.report.charts import Band, Chart, Numbers, line_chart, shaded
 
 MOST_ALARMS = 100  # with more, the longest are shown

@@ -7,25 +7,13 @@ from datetime import date
 
 import numpy as np
 
-from edge.threshold.alarm import tags_at_fault
-from host.data.table import DAY, UNLABELLED, Table, runs_of
+from host.data.table import DAY, UNLABELLED, Table
 from host.evaluation.metrics import Evaluation, evaluate
-from host.model import Scored
+from host.model import Episode, Scored
 
 WEEK = 7 * DAY
 MOST_MONTHS = 24
 _FEWEST_DAYS = 3  # that make a calendar worth drawing
-
-
-@dataclass(frozen=True)
-class Episode:
-    """One alarm, from the row that raised it up to the row that cleared it."""
-
-    start: int
-    stop: int
-    tags: list[int]  # worst first
-    calls: list[tuple[int, int | None]]  # the row and the worst tag of each. A notice has none
-    settled: int | None = None
 
 
 @dataclass(frozen=True)
@@ -116,8 +104,4 @@ def against_labels(test: Backtest) -> Evaluation | None:
 
 
 def run_backtest(scored: Scored) -> Backtest:
-    episodes = []
-    for start, stop in runs_of(scored.alarm):
-        tags = [tag for tag, _ in tags_at_fault(scored.trace.blame[start].tolist())]
-        episodes.append(Episode(start, stop, tags, [(start, tags[0] if tags else None)]))
-    return Backtest(scored, episodes)
+    return Backtest(scored, scored.episodes)

@@ -119,7 +119,7 @@ def _sentence(text: str) -> str:
 
 def _aimed_rate(model: Model) -> float | None:
     """The false alarms per sample that the threshold is set for. SPOT's risk is per span of samples."""
-    return None if model.calibration.fixed else model.calibration.spot.risk / model.calibration.alarm.span
+    return model.calibration.rate
 
 
 def _how_often(per_sample: float, period: float) -> str:

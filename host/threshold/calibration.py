@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from math import sqrt
-from statistics import NormalDist
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -10,26 +9,30 @@ from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d
 
 from edge.errors import InputError
+from edge.pack import Pack
+from edge.pack.pipeline import Pipeline
 from edge.threshold.alarm import AlarmSettings
 from edge.threshold.spot import Spot, SpotSettings, SpotState, tail_excess
-from host.data.history import Floats
+from edge.threshold.watch import LIMIT_SCORE, USUAL_SCORE, Watch, settling_samples
+from host.data.history import Floats, History
 from host.data.table import DAY
+from host.threshold.limits import FEWEST_DAYS, make_watch
 from host.threshold.options import AlarmOptions
 
-DEFAULT_RATE = 1 / 2000  # false alarms per sample, unless one a day is rarer
+DEFAULT_RATE = 1 / 2000  # false alarms per sample, unless one a week is rarer
 HIGHEST_RATE = 1 / 50
 PEAK_SHARE = 0.02  # of the observations, when there are plenty
 WANTED_PEAKS = 40
 CAPACITY = 256
 FEWEST_SCORES = 20
 ON_DELAY, OFF_DELAY = 2, 2
-SATURATION = 8.0  # of smoothed standard scores
-_HIGHEST_START, _HIGHEST_CEILING = 0.85, 0.93  # as shares of it: a saturated score must always alarm
-# How far SPOT may lower and raise the threshold, as shares of its height above the level.
-_FALL, _STANDARD_FALL, _STANDARD_RISE = 0.4, 0.15, 0.5
-_RAREST = 20  # other scores' ceiling is where the first tail would give this many times fewer false alarms
+_FALL = 0.4  # how far SPOT may lower the threshold, as a share of its height above the level
+_RAREST = 20  # the ceiling is where the first tail would give this many times fewer false alarms
 _SHORTEST_SPAN = 16  # samples, so that one excursion under the threshold makes a few peaks and not dozens
 _DEADBAND = 0.45  # of the way from a usual score to the threshold
+_WATCH_OFF_DELAY, _LONGEST_OFF_HOURS = 6, 1
+_WATCH_DEADBAND = 0.3  # of the way from a usual day's peak to the limit
+_MOST_SCORES = 250_000
 _FARTHEST_PEAK = 15  # times the median peak; an exponential tail passes that once in 30,000 peaks
 
 
@@ -41,17 +44,27 @@ class Calibration:
     spot_state: SpotState
     alarm: AlarmSettings
     notes: tuple[str, ...] = ()
+    watch: Watch | None = None
+    dial: float | None = None  # with a watch: the false alarms per sample that it is set for
 
     @property
     def fixed(self) -> bool:
         """Whether the threshold is the method's own limit, which SPOT does not move."""
-        return self.spot.floor == self.spot.ceiling
+        return self.spot.floor == self.spot.ceiling and not self.watch
+
+    @property
+    def rate(self) -> float | None:
+        """The false alarms per sample that it is set for, if it is known."""
+        return self.dial if self.watch else None if self.fixed else self.spot.risk / self.alarm.span
+
+    def pack(self, pipeline: Pipeline, period: float) -> Pack:
+        return Pack(pipeline, self.spot, self.spot_state, self.alarm, period, watch=self.watch)
 
 
 def false_alarm_rate(options: AlarmOptions, period: float) -> float:
     """The budget in false alarms per sample."""
     if options.false_alarms_per_day is None:
-        return min(DEFAULT_RATE, period / DAY) if period else DEFAULT_RATE
+        return min(DEFAULT_RATE, period / (7 * DAY)) if period else DEFAULT_RATE
     if not period:
         raise InputError("alarm.false_alarms_per_day needs a sample period, and the data has no times. Give --period.")
     rate = options.false_alarms_per_day * period / DAY
@@ -66,8 +79,8 @@ def describe_rate(rate: float, period: float) -> str:
     if not period:
         return f"one false alarm per {1 / rate:,.0f} samples"
     per_day = rate * DAY / period
-    if abs(per_day - 1) < 0.005:
-        return "one false alarm a day"
+    if named := {1.0: "day", 7.0: "week"}.get(round(1 / per_day, 2)):
+        return f"one false alarm a {named}"
     return f"{per_day:.3g} false alarms a day" if per_day > 1 else f"one false alarm in {1 / per_day:,.3g} days"
 
 
@@ -83,11 +96,6 @@ class Tail:
 
     def limit(self, risk: float) -> float:
         return self.level + tail_excess(self.shape, self.scale, risk / self.share)
-
-    def through(self, limit: float, risk: float) -> "Tail":
-        """The same tail, stretched so that `risk` gives `limit`."""
-        level = min(self.level, 0.9 * limit)
-        return replace(self, level=level, scale=(limit - level) / tail_excess(self.shape, 1.0, risk / self.share))
 
 
 def fit_tail(observations: NDArray[np.float64], risk: float, independent: float) -> Tail:
@@ -109,32 +117,25 @@ def fit_tail(observations: NDArray[np.float64], risk: float, independent: float)
     return Tail(level, share, shape, float(sample.mean()) * (1 - shape) * (1 + 1 / sqrt(peaks)), peaks)
 
 
-def start_spot(tail: Tail, risk: float, standard: bool = False) -> tuple[SpotSettings, SpotState]:
-    """SPOT whose ring holds the quantiles of `tail`, which live peaks then replace.
-
-    A threshold for `standard` scores rests on more than the tail, and gets less room to move.
-    """
+def start_spot(tail: Tail, risk: float) -> tuple[SpotSettings, SpotState]:
+    """SPOT whose ring holds the quantiles of `tail`, which live peaks then replace."""
     threshold = tail.limit(risk)
     reach = threshold - tail.level
     count = int(np.clip(tail.peaks, CAPACITY // 2, CAPACITY))
     order = np.argsort(np.arange(count) * 0.618034 % 1)  # so that the oldest peaks are a fair sample
     ring = np.array([tail_excess(tail.shape, tail.scale, (i + 0.5) / count) for i in order], np.float32)
-    if standard:
-        fall, ceiling = _STANDARD_FALL, min(threshold + _STANDARD_RISE * reach, _HIGHEST_CEILING * SATURATION)
-    else:
-        fall, ceiling = _FALL, min(threshold + reach, tail.limit(risk / _RAREST))
-    settings = SpotSettings(tail.level, risk, threshold - fall * reach, ceiling, CAPACITY)
+    ceiling = min(threshold + reach, tail.limit(risk / _RAREST))
+    settings = SpotSettings(tail.level, risk, threshold - _FALL * reach, ceiling, CAPACITY)
     return settings, SpotState(threshold, count / tail.share, tuple(ring.tolist()))
 
 
 def calibrate(
-    scores: Floats, options: AlarmOptions, period: float, memory: int, limit: float | None = None, tests: int = 0
+    scores: Floats, options: AlarmOptions, period: float, memory: int, limit: float | None = None
 ) -> Calibration:
-    """Calibrate on `scores` of normal rows that the model did not see, NaN elsewhere.
+    """One threshold for the whole plant, from `scores` of normal rows that the model did not see, NaN elsewhere.
 
     `memory` is how many consecutive scores move together. A `limit` is the method's own: it stays fixed, and has no
-    delays unless `options` ask for them. If `tests` is above 0, the score is the highest of that many standard scores
-    and saturates at SATURATION: theory then gives a threshold, which the history raises as far as it can be believed.
+    delays unless `options` ask for them.
     """
     if limit is not None:
         off_delay = options.off_delay or 1
@@ -162,19 +163,35 @@ def calibrate(
             f"{len(sustained):,} held-out rows are too few to confirm {describe_rate(rate, period)}: that takes "
             f"{1 / rate:,.0f}. The threshold is extrapolated, and SPOT corrects it as it runs."
         )
-    if tests:
-        theory = -NormalDist().inv_cdf(rate / tests)
-        threshold = theory + max(tail.limit(risk) - theory, 0) * expected / (expected + 1)
-        if threshold > _HIGHEST_START * SATURATION:
-            notes.append(
-                f"the history holds more upsets than {describe_rate(rate, period)} allows, and the threshold is at its "
-                "highest. Label them, or expect more alarms than that."
-            )
-        tail = tail.through(min(threshold, _HIGHEST_START * SATURATION), risk)
-    spot, state = start_spot(tail, risk, standard=tests > 0)
+    spot, state = start_spot(tail, risk)
     way = max(state.threshold - float(np.median(sustained)), 0)
     deadband = _DEADBAND * way if options.deadband is None else options.deadband
     return Calibration(spot, state, replace(alarm, deadband=deadband), tuple(notes))
+
+
+def calibrate_watch(
+    history: History, score: Floats, expected: Floats, coupling: Floats, options: AlarmOptions, memory: int
+) -> Calibration:
+    """Limits for each tag, from a model's `score` and `expected` values on the normal rows that it did not see."""
+    rate, period = false_alarm_rate(options, history.period), history.period
+    on_delay, off_delay = options.on_delay or ON_DELAY, options.off_delay or _WATCH_OFF_DELAY
+    alone = calibrate(score[np.isfinite(score)][-_MOST_SCORES:], options, period, memory).spot_state.threshold
+    watch = make_watch(history, score, expected, coupling, rate, sustained=on_delay > 1, smooth=memory <= 1)
+    if options.settle_hours is not None:
+        watch = replace(
+            watch, settle=0 if options.settle_hours == "never" else settling_samples(options.settle_hours, period)
+        )
+    deadband = _WATCH_DEADBAND * (LIMIT_SCORE - USUAL_SCORE) if options.deadband is None else options.deadband
+    alarm = AlarmSettings(on_delay, off_delay, max(_LONGEST_OFF_HOURS * watch.hour, off_delay), deadband)
+    notes = []
+    if (rows := int(np.isfinite(score).sum())) < FEWEST_DAYS * watch.day:
+        notes.append(
+            f"{rows:,} rows are too few to confirm {describe_rate(rate, period)}: that takes "
+            f"{FEWEST_DAYS * watch.day:,}. The limits start wide, and are corrected day by day."
+        )
+    return replace(
+        calibrate(score, options, period, memory, alone), alarm=alarm, notes=tuple(notes), watch=watch, dial=rate
+    )
 
 
 def _sustained(scores: Floats, on_delay: int) -> NDArray[np.float64]:

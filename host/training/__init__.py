@@ -1,4 +1,4 @@
-"""From a table to a run: split in time order, train, and calibrate on rows that each detector did not see."""
+"""From a table to a run: screen it, train, and calibrate on each detector's cross-validated scores."""
 
 import hashlib
 import time
@@ -11,24 +11,35 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from threadpoolctl import threadpool_limits
 
-from edge.errors import InputError
+from edge.errors import InputError, missing_extra
 from edge.pack.budget import load_budget
-from host.config import Config
+from edge.pack.cost import bare_pack, pack_cost
+from edge.pack.pipeline import Pipeline
+from host.config import Config, make_config
 from host.data.history import Floats, History, make_history
+from host.data.oddities import Oddity
+from host.data.ranges import within_ranges
 from host.data.screening import screen
 from host.data.table import FAULT, UNLABELLED, Table, runs_of
+from host.data.wording import listed, moment, span
 from host.detectors import DEFAULT, NAMES, detector_class
 from host.detectors.base import Detector, Fitted, shortfall
+from host.detectors.default import Default
 from host.evaluation.metrics import Evaluation, evaluate
 from host.evaluation.sensitivity import measure_sensitivity
-from host.model import Model, judge, lead_rows, trace_table
+from host.model import Model, Scored, judge, lead_rows, trace_table
 from host.run import Run, Trained, encode_scorer
-from host.threshold.calibration import calibrate, false_alarm_rate
+from host.threshold.calibration import Calibration, calibrate, calibrate_watch, false_alarm_rate
+from host.threshold.options import AlarmOptions
+from host.training.coupling import measure_coupling
 from host.training.jobs import Outcome, run_jobs
 
 TrainingProgress = Callable[[str, float], None]  # a detector's name, and the share of it that is done
 _CALIBRATION_CELLS = 6_000_000  # of normal rows kept in a run
 _CALIBRATION_ROWS = 250_000
+NEWEST = 0.25  # the share of a history on which a model is tried
+_MOST_TRIED_CELLS, _MOST_SECONDS_AGAIN = 6_000_000, 120
+_MOST_LISTED = 10
 _FEW_CELLS = 20_000  # a history this small is learned before worker processes would have started
 
 
@@ -39,9 +50,16 @@ def train(
 
     Quality is measured on `test`, or else on the faults that `table` labels and its newest quarter of normal rows.
     """
-    config = config or Config()
+    return _train(table, config or Config(), test, progress)
+
+
+def _train(
+    table: Table, config: Config, test: Table | None, progress: TrainingProgress | None, brief: bool = False
+) -> Run:
     false_alarm_rate(config.alarm, table.period)  # a wrong setting should not wait for the training
-    table, notes = screen(table)
+    whole, table = table, within_ranges(table, config.history)
+    cuts = table.notes[len(whole.notes) :]
+    table, notes, distrusted = screen(table)
     history = replace(make_history(table), stages=config.stages)
     notes += [
         f"{tag} has no value in the normal rows, and is left out." for tag in table.tags if tag not in history.names
@@ -56,26 +74,24 @@ def train(
         trained = {}
         for name, detector in detectors.items():
             try:
-                fitted, seconds = _assemble(detector, history, outcomes.pop(name), fits)
+                fitted, seconds = _assemble(detector, history, outcomes.pop(name), fits, config.alarm.per_tag)
                 fits[name] = fitted
                 if name not in config.detector_names:
                     continue
-                held_out = _held_out_scores(detector, fitted, history, normal, rows)
-                limit = detector.limit(held_out[np.isfinite(held_out)])
-                calibration = calibrate(held_out, config.alarm, table.period, fitted.memory, limit, fitted.tests)
+                assert fitted.held_out is not None
+                held_out = fitted.held_out[rows]
+                calibration = _calibrate(detector, fitted, history, held_out, config.alarm)
             except InputError as error:
                 left_out[name] = str(error)
                 continue
-            model = Model(name, history.tags, fitted.model, calibration, table.period)
+            model = Model(name, history.tags, fitted.model, calibration, table.period, table.units)
             facts = {
                 **(fitted.facts or {}),
-                "sensitivity": measure_sensitivity(model, normal) if name == DEFAULT else [],
+                "sensitivity": measure_sensitivity(model, normal) if name == DEFAULT and not brief else [],
             }
             size = len(encode_scorer(fitted.model))
             quality = _quality(model, test) if test is not None else _own_quality(model, fitted, table, history)
-            trained[name] = Trained(
-                model, held_out, fitted.memory, seconds, size, fitted.notes, facts, quality, fitted.tests
-            )
+            trained[name] = Trained(model, held_out, fitted.memory, seconds, size, fitted.notes, facts, quality)
     trained = {name: trained[name] for name in config.detector_names if name in trained}
     left_out = {name: left_out[name] for name in config.detector_names if name in left_out}
     if not trained:
@@ -94,23 +110,71 @@ def train(
         default,
         left_out,
         {"(values)": fingerprint},
-        notes=tuple(notes),
+        notes=(*cuts, *notes, *(_describe(oddity, table) for oddity in distrusted[:_MOST_LISTED])),
+        distrusted=distrusted,
+        origin=_origin(table),
     )
 
 
+def try_on_newest(run: Run, table: Table) -> Scored | None:
+    """The newest rows of `table` through the run's model, trained anew without them; None if that cannot be done.
+
+    `table` is what the run was trained on, within its time ranges.
+    """
+    cut, name = len(table) - min(round(NEWEST * len(table)), _MOST_TRIED_CELLS // len(table.tags)), run.default
+    if run.pick().seconds > _MOST_SECONDS_AGAIN:
+        return None
+    config = make_config({**run.config, "detector": name, "history": {}})
+    try:
+        return _train(table.rows(0, cut), config, None, None, brief=True).pick().model.score(table.rows(cut))
+    except InputError:
+        return None
+
+
+def _describe(oddity: Oddity, table: Table) -> str:
+    what = "stood still" if oddity.kind == "dead" else "had an upset"
+    when = f"{span(oddity.stop - oddity.start, table.period)} from {moment(table, oddity.start)}"
+    return f"{listed(oddity.tags, 3)} {what} for {when}. Training leaves that out."
+
+
+def _origin(table: Table) -> dict[str, Any]:
+    first, last = (
+        time and time.isoformat() for rows in (table.rows(0, 1), table.rows(-1)) for time in rows.datetimes()
+    )
+    return {"from": first, "to": last, "rows": len(table)}
+
+
+def _calibrate(
+    detector: Detector[Any], fitted: Fitted, history: History, held_out: Floats, options: AlarmOptions
+) -> Calibration:
+    """The method's own limit if it has one; else limits for each tag where they can be had, or one for the plant."""
+    limit = detector.limit(held_out[np.isfinite(held_out)])
+    score, expected = fitted.held_out, fitted.held_out_expected
+    if limit is None and isinstance(fitted.model, Pipeline) and score is not None and expected is not None:
+        coupling = measure_coupling(fitted.model, history, fitted.memory)
+        return calibrate_watch(history, score, expected, coupling, options, fitted.memory)
+    return calibrate(held_out, options, history.period, fitted.memory, limit)
+
+
 def _enlist(config: Config, history: History) -> tuple[dict[str, Detector[Any]], dict[str, str]]:
-    """The detectors to train, each after its companions, and why the others cannot be trained."""
+    """The detectors to train, each after its candidates, and why the others cannot be trained."""
     budget = load_budget(config.run.target)
     detectors: dict[str, Detector[Any]] = {}
     left_out: dict[str, str] = {}
 
     def add(name: str) -> None:
-        detector = detector_class(name)(config.detectors.get(name), config.run.seed, budget)
+        try:
+            detector = detector_class(name)(config.detectors.get(name), config.run.seed, budget)
+        except ImportError as error:
+            if "all" not in config.run.detector or not (needed := missing_extra(error)):
+                raise  # one that was asked for by name ends the command, with the same remedy
+            left_out[name] = f"training needs {needed}"
+            return
         if reason := _objection(detector, history):
             left_out[name] = reason
             return
-        for companion in detector.companions(history):
-            add(companion)
+        for candidate in _candidates(detector, history):
+            add(candidate)
         detectors[name] = detector
 
     for name in config.detector_names:
@@ -118,18 +182,20 @@ def _enlist(config: Config, history: History) -> tuple[dict[str, Detector[Any]],
     return detectors, left_out
 
 
+def _candidates(detector: Detector[Any], history: History) -> tuple[str, ...]:
+    return detector.candidates(history) if isinstance(detector, Default) else ()
+
+
 def _training_part(detector: Detector[Any], history: History) -> History:
-    usable = history.with_faults() if detector.supervised else history
-    return usable.between(0, 1 - detector.holdout)
+    return history.with_faults() if detector.supervised else history
 
 
 def _objection(detector: Detector[Any], history: History) -> str | None:
     if detector.supervised and (history.labels is None or not (history.labels == FAULT).any()):
         return "it learns from labelled faults, and the data has none."
     part = _training_part(detector, history)
-    rows = len(history.with_faults() if detector.supervised else history)
     longest = max((stop - start for start, stop in part.stretches), default=0)
-    return shortfall(detector, len(history.tags), rows, longest) or detector.objection(part)
+    return shortfall(detector, len(history.tags), len(part), longest) or detector.objection(part)
 
 
 def _run_all(
@@ -159,15 +225,24 @@ def _run_all(
 
 
 def _assemble(
-    detector: Detector[Any], history: History, outcomes: Sequence[Outcome], fits: Mapping[str, Fitted]
+    detector: Detector[Any], history: History, outcomes: Sequence[Outcome], fits: Mapping[str, Fitted], per_tag: bool
 ) -> tuple[Fitted, float]:
     """The fitted detector, and the seconds that it took on one core."""
     for outcome in outcomes:
         if outcome.failure:
             raise InputError(outcome.failure)
     start = time.perf_counter()
-    companions = {name: fits[name] for name in detector.companions(history) if name in fits}
-    fitted = detector.combine(_training_part(detector, history), [outcome.result for outcome in outcomes], companions)
+    fitted = detector.assemble(_training_part(detector, history), [outcome.result for outcome in outcomes])
+    notes: tuple[str, ...] = ()
+    if per_tag and isinstance(fitted.model, Pipeline) and fitted.held_out_expected is not None:
+        cost, budget = pack_cost(bare_pack(fitted.model), detector.budget.kind, watched=True), detector.budget
+        if not (per_tag := cost.ram_bytes <= budget.ram_bytes):
+            notes = (f"limits for each tag do not fit {budget.name}, so it has one threshold for the whole plant.",)
+    if isinstance(detector, Default):
+        candidates = {name: fits[name] for name in detector.candidates(history) if name in fits}
+        fitted = detector.join(history, fitted, candidates, per_tag)
+    if not per_tag:
+        fitted = replace(fitted, held_out_expected=None, notes=fitted.notes + notes)
     return fitted, time.perf_counter() - start + sum(outcome.seconds for outcome in outcomes)
 
 
@@ -177,26 +252,15 @@ def _newest_normal_rows(table: Table, history: History) -> tuple[Table, np.typin
     newest = history.between(max(1 - most / len(history), 0), 1)
     rows = newest.window_ends(1)
     starts = (0, *accumulate(stop - start for start, stop in newest.stretches[:-1]))
-    return Table(table.tags, table.values[rows], period=table.period, starts=starts, units=table.units), rows
-
-
-def _held_out_scores(
-    detector: Detector[Any], fitted: Fitted, history: History, normal: Table, rows: np.typing.NDArray[np.intp]
-) -> Floats:
-    if fitted.held_out is not None:
-        return fitted.held_out[rows]
-    unseen = int(np.searchsorted(rows, _training_part(detector, history).stretches[-1][1]))
-    first = max(unseen - lead_rows(fitted.model, fitted.memory), 0)
-    scores = np.full(len(rows), np.nan, np.float32)
-    scores[unseen:] = trace_table(fitted.model, history.tags, normal.rows(first)).score[unseen - first :]
-    return scores
+    times = None if table.times is None else table.times[rows]
+    return Table(table.tags, table.values[rows], times, period=table.period, starts=starts, units=table.units), rows
 
 
 def _quality(model: Model, table: Table) -> Evaluation | None:
     if table.labels is None:
         return None
     scored = model.score(table)
-    return evaluate(scored.score, scored.alarm, table.labels, table.period, table.starts)
+    return evaluate(scored.score, scored.alarm, table.labels, table.period, table.starts, scored.calls)
 
 
 def _own_quality(model: Model, fitted: Fitted, table: Table, history: History) -> Evaluation | None:
@@ -204,8 +268,10 @@ def _own_quality(model: Model, fitted: Fitted, table: Table, history: History) -
     if table.labels is None or not (table.labels == FAULT).any():
         return None
     labels = table.labels.copy()
-    for start, stop in history.between(0, 1 - Detector.holdout).stretches:
+    for start, stop in history.between(0, 1 - NEWEST).stretches:
         labels[start:stop] = UNLABELLED
+    if model.calibration.watch:  # its limits have seen the normal rows, though its weights have seen no fault
+        return _quality(model, replace(table, labels=labels))
     score = np.full(len(table), np.nan, np.float32) if fitted.held_out is None else fitted.held_out.copy()
     wanted = np.isnan(score) & (labels != UNLABELLED)
     lead = lead_rows(fitted.model, fitted.memory)

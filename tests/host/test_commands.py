@@ -133,7 +133,7 @@ def test_a_layer_stays_float_where_int8_would_change_the_alarms():
 
 
 def test_the_packs_threshold_is_calibrated_on_its_own_scores():
-    run = train_one("pca", small_plant(), folds=1)
+    run = train_one("pca", small_plant(), {"per_tag": False}, folds=1)
     built = build_pack(run).pack
     scores = np.where(np.isnan(run.pick().held_out), np.nan, model_of(built).score(run.normal).score)
     wanted = calibrate(scores, AlarmOptions(), run.period, run.pick().memory).spot_state.threshold

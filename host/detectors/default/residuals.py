@@ -6,12 +6,11 @@ that others do not reliably explain is then not judged by them.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from host.data.history import Floats, History
+from host.data.history import History
 from host.detectors.parts.regression import Matrix, Moments, inverse_root
 
 FOLDS = 5
@@ -21,64 +20,27 @@ _FORECAST_SLACK, _RELATION_SLACK = 1.02, 1.1  # the squared error accepted for a
 _CHUNK_CELLS = 1 << 21
 
 
-class Signals(NamedTuple):
-    """What the views watch. Each is (..., tags), except `energy`, which is (..., 1)."""
-
-    level: Floats  # the scaled sample
-    relation: Floats  # the sample less what the other tags imply
-    surprise: Floats  # the forecast's error less what the other tags' errors imply, in standard deviations
-    energy: Floats  # the squared norm of the whitened forecast error
-
-
 @dataclass(frozen=True)
 class Maps:
-    """The matrices that turn a window into `Signals`."""
+    """The matrices of both models. The innovation is a tag's forecast error, less what the others' errors imply."""
 
     forecast: Matrix  # (lags · tags, tags)
     forecast_bias: Matrix
     whiten: Matrix
-    isolate: Matrix  # from the forecast's error to the surprise
-    unit: Matrix  # (tags,): one standard deviation of surprise, in scaled units
+    isolate: Matrix  # from the forecast's error to the innovation, in standard deviations
+    unit: Matrix  # (tags,): one standard deviation of innovation, in scaled units
     relate: Matrix
     relate_bias: Matrix
-
-    def signals(self, windows: Floats) -> Signals:
-        """`windows` is (count, lags + 1, tags)."""
-        newest = windows[:, -1]
-        error = newest - windows[:, :-1].reshape(len(windows), -1) @ self.forecast - self.forecast_bias
-        energy = np.square(error @ self.whiten).sum(axis=1, keepdims=True)
-        parts = newest, newest @ self.relate + self.relate_bias, error @ self.isolate, energy
-        return Signals(*(part.astype(np.float32) for part in parts))
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """The model of all rows, and the models that each left out one block of `ends`."""
+    """The model of all rows, and the models that each left out one of the `blocks`."""
 
     lags: int
     whole: Maps
     folds: tuple[Maps, ...]
     blocks: tuple[NDArray[np.intp], ...]  # the last row of each window, block by block
-
-    @property
-    def ends(self) -> NDArray[np.intp]:
-        return np.concatenate(self.blocks)
-
-    def unseen_by(self, row: int) -> Maps:
-        """The model that did not see `row`."""
-        return self.folds[min(sum(row > block[-1] for block in self.blocks), FOLDS - 1)]
-
-    def held_out(self, history: History) -> Signals:
-        """Out-of-sample signals for each of `ends`, stored tag by tag."""
-        rows, tags = len(self.ends), len(history.tags)
-        signals = Signals(*(np.empty((rows, width), np.float32, order="F") for width in (tags, tags, tags, 1)))
-        done = 0
-        for maps, block in zip(self.folds, self.blocks, strict=True):
-            for ends in _chunks(block, self.lags, tags):
-                for whole, part in zip(signals, maps.signals(history.windows(ends, self.lags + 1)), strict=True):
-                    whole[done : done + len(ends)] = part
-                done += len(ends)
-        return signals
 
 
 def fit_residuals(history: History, lags: int) -> Residuals:

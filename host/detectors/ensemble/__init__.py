@@ -101,7 +101,6 @@ class Ensemble(Detector[EnsembleSettings]):
     name = "ensemble"
     settings_type = EnsembleSettings
     deployable: ClassVar[bool] = False
-    holdout: ClassVar[float] = 0.0
 
     @property
     def members(self) -> list[OneClassDetector[Any]]:

@@ -68,7 +68,6 @@ class IsBls(Detector[IsBlsSettings]):
     name = "is-bls"
     settings_type = IsBlsSettings
     supervised = True
-    holdout = 0.0  # faults are too scarce to hold out: every row is cross-validated instead
 
     def rows_needed(self, tags: int) -> int:
         return max(60, 2 * (self.settings.window or 0))

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice, pairwise
 from math import ceil
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -89,8 +89,6 @@ class Plan(NamedTuple, Generic[Size]):
 
 class CrossValidated(Detector[S], Generic[S, Size]):
     """Say how to `plan`, `train`, `measure` and `build` one model; the folds are seen to here."""
-
-    holdout: ClassVar[float] = 0.0
 
     @abstractmethod
     def plan(self, history: History) -> Plan[Size]:

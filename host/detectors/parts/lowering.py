@@ -4,11 +4,9 @@ from collections.abc import Sequence
 
 from edge.pack.pipeline import Band, Member, Pipeline, Tag
 from host.detectors.parts.graph import Graph, Value
+from host.threshold.limits import rate_of
 
-
-def rate_of(half_life: float) -> float:
-    """The smoothing rate at which a sample's weight halves in `half_life` steps; 0 means no smoothing."""
-    return 1 - 0.5 ** (1 / half_life) if half_life > 0 else 1.0
+__all__ = ["rate_of", "single_member"]
 
 
 def memory_of(half_life: float) -> int:

@@ -26,7 +26,7 @@ def largest_that_fits(
             check_pipeline(pipeline)
         except ValueError as error:
             raise InputError(f"no pack can hold a network of this size ({error}). Use smaller settings.") from error
-        in_float = pack_cost(bare_pack(pipeline), budget.kind).load(budget)
+        in_float = _load(pipeline, budget)
         if _FLOAT_SHARE * in_float + (1 - _FLOAT_SHARE) * int8_load(pipeline, budget) <= _MOST_LOAD:
             return size, (f"made smaller to fit {budget.name}",) if number else ()
     return sizes[-1], (f"may not fit {budget.name}: use fewer tags, smaller settings or a larger --target",)
@@ -36,7 +36,13 @@ def int8_load(pipeline: Pipeline, budget: Budget) -> float:
     """The share of `budget` that `pipeline` will take once its weights are int8."""
     *networks, fuse = map(_int8_sized, pipeline.networks)
     members = (replace(member, network=network) for member, network in zip(pipeline.members, networks, strict=True))
-    return pack_cost(bare_pack(Pipeline(pipeline.tags, tuple(members), fuse)), budget.kind).load(budget)
+    return _load(Pipeline(pipeline.tags, tuple(members), fuse), budget)
+
+
+def _load(pipeline: Pipeline, budget: Budget) -> float:
+    """With limits for each tag, unless those alone take most of the device's RAM."""
+    alone, watched = (pack_cost(bare_pack(pipeline), budget.kind, watched=each) for each in (False, True))
+    return (alone if watched.ram_bytes - alone.ram_bytes > budget.ram_bytes / 2 else watched).load(budget)
 
 
 def _int8_sized(network: Network) -> Network:

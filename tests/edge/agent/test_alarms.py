@@ -9,13 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edge.agent.alarms import register as alarms
-from edge.agent.alarms.suspects import Suspects
+from edge.agent.alarms.plant import Suspects
 from edge.agent.commands import parse_command
 from edge.errors import InputError
 from edge.sources.inbox import Flaw
 from export.build import seal
 from tests.edge.agent.rig import FAULTY, Rig, faulty, quiet, story
-from tests.plants import small_pack, with_step
+from tests.plants import small_pack, small_plant, with_step
 
 RAISED, CLEARED = ("raised", "process"), ("cleared", "process")
 
@@ -71,11 +71,9 @@ def test_drift_is_reported_in_the_text_and_in_health(tmp_path):
 
 
 def test_a_stuck_sensor_s_alarm_says_that_it_has_not_changed(tmp_path):
-    table = quiet(300)
-    row = 100 + np.abs(table.values[100:200, 2] - table.values[:, 2].mean()).argmin()
-    table = without(table, [2], (row, 300), value=table.values[row, 2])
-    texts = [event["text"] for event in Rig(tmp_path, small_pack("default")).feed(table).events()]
-    assert FAULTY in texts[0] and "has not changed for" in texts[0]
+    table = without(small_plant(300, tags=1), [0], (100, 300), value=small_plant(tags=1).values.mean())
+    (event,) = Rig(tmp_path, small_pack("default", tags=1)).feed(table).events()
+    assert event["text"].startswith("FIT101 is") and "has not changed for" in event["text"]
 
 
 def test_a_spike_that_has_passed_is_in_its_alarm_s_text(tmp_path):

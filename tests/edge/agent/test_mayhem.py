@@ -13,7 +13,7 @@ from edge.sources.inbox import Sample, seconds_of
 from tests.edge.agent.rig import FAULTY, Rig, damage, quiet
 from tests.plants import small_pack
 
-FAULTY_TAG_MAY_VANISH = False  # whether the tag may stop reporting while its fault lasts
+FAULTY_TAG_MAY_VANISH = True  # whether the tag may stop reporting while its fault lasts
 BLINDING = (*TAG_CAUSES, "silent", "unscored")
 
 

@@ -10,6 +10,7 @@ from edge.agent.state import store
 from edge.agent.state.learned import decode_learned
 from edge.agent.state.outbox import Outbox
 from edge.agent.state.store import StateFolder, seal_line
+from edge.engines import open_engine
 from edge.errors import InputError
 from tests.edge.agent.rig import Rig, faulty, quiet, story, write_pack
 from tests.plants import FIXTURES, small_pack
@@ -50,9 +51,11 @@ def test_the_threshold_is_saved_hourly_and_comes_back_exactly(tmp_path):
     rig = Rig(tmp_path, small_pack("default")).feed(quiet(3599))
     assert not (rig.path / "learned").exists()
     learned = rig.wait(1).agent.monitor.learned
-    assert learned.alarm.spot != small_pack("default").spot_state and any(learned.alarm.baselines)
+    assert learned.alarm.watch != open_engine(small_pack("default")).save().watch
     rig.crash_and_start()
-    assert rig.agent.monitor.learned == learned
+    engine = open_engine(small_pack("default"))
+    engine.load(learned.alarm)  # as after any restart, the next sample follows a gap
+    assert rig.agent.monitor.learned == learned._replace(alarm=engine.save())
 
 
 def test_another_model_s_state_keeps_seq_and_closes_its_alarm(tmp_path):

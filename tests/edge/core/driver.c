@@ -27,9 +27,10 @@ static void stream(pw_engine *engine, const double *samples, size_t rows)
 {
     size_t tags = pw_tag_count(engine);
     double *row = malloc(RESULT_LENGTH(tags) * sizeof *row);
-    for (; rows; rows--, samples += 1 + tags) {
+    for (; rows; rows--, samples += 2 + tags) {
         if (samples[0] > 0) pw_restart(engine);
-        write_result(engine, pw_step(engine, samples + 1), row);
+        pw_skip(engine, (uint32_t)samples[1]);
+        write_result(engine, pw_step(engine, samples + 2), row);
         fwrite(row, sizeof *row, RESULT_LENGTH(tags), stdout);
     }
     free(row);
@@ -55,7 +56,7 @@ static void run_job(const uint32_t sizes[3], const void *pack, const double *sam
     say(status);
     if (status == PW_OK) {
         uint32_t tags = pw_tag_count(engine);
-        size_t rows = sizes[1] / sizeof *samples / (1 + tags);
+        size_t rows = sizes[1] / sizeof *samples / (2 + tags);
         if (strlen(pw_tag_name(engine, tags - 1)) >= sizes[0] || pw_tag_name(engine, tags)) exit(6);
         say(engine->pack.warm_up <= LONGEST_SELF_TEST ? (double)pw_self_test(engine) : -1);
         say(pw_load_state(engine, state, sizes[2]));

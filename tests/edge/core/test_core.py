@@ -2,6 +2,7 @@
 
 import platform
 import struct
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache
 
@@ -11,7 +12,7 @@ import pytest
 from edge.engines import open_engine
 from edge.errors import InputError
 from edge.pack import HEAD, MAGIC, VERSION, decode_pack, encode_pack, with_head
-from edge.pack.cost import arena_bytes, state_bytes
+from edge.pack.cost import arena_bytes, state_bytes, watch_bytes
 from edge.pack.network import Op
 from edge.threshold.alarm import tags_at_fault
 from firmware_sim.emulator import encode_samples
@@ -19,7 +20,7 @@ from tests.edge.core import driver
 from tests.edge.core.driver import build_driver, run_jobs
 from tests.edge.core.tools import needs
 from tests.edge.pack.random_packs import disagreement, operation_packs, random_pack, random_stream
-from tests.plants import FIXTURES
+from tests.plants import FIXTURES, small_pack
 
 needs_gcc = needs("gcc", packages="gcc")
 needs_aarch64 = needs("aarch64-linux-gnu-gcc", "qemu-aarch64", packages="gcc-aarch64-linux-gnu qemu-user")
@@ -39,7 +40,7 @@ def sanitized(tmp_path_factory):
 def cases():
     """Packs, their streams, and the reference engine's results."""
     found = []
-    for pack in (*map(random_pack, range(6)), *operation_packs()):
+    for pack in (*map(random_pack, range(6)), small_pack("default"), *operation_packs()):
         samples = random_stream(pack, 200 if len(pack.pipeline.members[0].bands) > 1 else 12)
         engine, rows = open_engine(pack, "numpy"), []
         for number, sample in enumerate(samples.tolist()):
@@ -63,15 +64,17 @@ def mutant(content, rng):
         extreme = [0, 1, 0xFFFF, 1 << 24, 1 << 30, 1 << 31, -1, -4, 0x7F800000, 0x7FC00000, 0x7FF00000]
         new = rng.choice([*nearby, *nearby, *extreme, int(rng.choice(words))])
         struct.pack_into("<I", body, 4 * at, int(new) % 2**32)
-    return with_head(MAGIC, VERSION, bytes(body[: rng.integers(len(body))] if rng.random() < 0.03 else body))
+    return with_head(
+        MAGIC, HEAD.unpack_from(content)[1], bytes(body[: rng.integers(len(body))] if rng.random() < 0.03 else body)
+    )
 
 
 @cache
 def mutants():
     """Jobs for the driver, and the Python loader's pack or complaint for each."""
     rng, found = np.random.default_rng(0), []
-    for seed in (2, 7, 11):
-        pack = replace(random_pack(seed), attachments={"a": b"12345"})
+    for pack in (*map(random_pack, (2, 7, 11)), small_pack("default", 3)):
+        pack = replace(pack, attachments={"a": b"12345"})
         content, samples = encode_pack(pack), encode_samples(random_stream(pack)[60:76], [])
         for _ in range(700):
             changed = mutant(content, rng)
@@ -157,7 +160,7 @@ def test_each_kind_of_damage_has_its_status(sanitized):
         b"PK\3\4" + good[4:]: driver.WRONG_KIND,
         with_head(MAGIC, VERSION + 1, good[HEAD.size :]): driver.TOO_NEW,
         good[:900] + bytes([good[900] ^ 1]) + good[901:]: driver.BAD_CHECKSUM,
-        with_head(MAGIC, VERSION, good[HEAD.size :] + bytes(4)): driver.MALFORMED,
+        with_head(MAGIC, 1, good[HEAD.size :] + bytes(4)): driver.MALFORMED,
     }
     wrong_scores = encode_pack(replace(pack, self_test=(*pack.self_test[:3], pack.self_test[3] + 0.5)))
     (*answers, last), _ = run_jobs(sanitized, [(content, b"", b"") for content in (*damaged, wrong_scores)])
@@ -186,7 +189,7 @@ def test_a_saved_state_carries_on_and_a_damaged_one_changes_nothing(sanitized):
         state[:-1]: driver.TRUNCATED,
         b"\xff" * len(state): driver.WRONG_KIND,
         state[:-1] + bytes([state[-1] ^ 1]): driver.BAD_CHECKSUM,
-        with_head(b"PWST", 2, state[HEAD.size :]): driver.TOO_NEW,
+        with_head(b"PWST", 3, state[HEAD.size :]): driver.TOO_NEW,
         with_head(b"PWST", 1, b"?" + state[HEAD.size + 1 :]): driver.OTHER_MODEL,
         with_head(b"PWST", 1, state[HEAD.size : -4] + struct.pack("<f", 9)): driver.MALFORMED,
     }
@@ -200,3 +203,26 @@ def test_a_saved_state_carries_on_and_a_damaged_one_changes_nothing(sanitized):
     states = [with_head(b"PWST", 1, mutant(state, rng)[HEAD.size :]) for _ in range(200)]
     answers, _ = run_jobs(sanitized, [(content, parts[1], changed) for changed in states])
     assert {driver.OK, driver.MALFORMED} <= {answer.loaded for answer in answers}
+
+
+@needs_gcc
+def test_a_pack_and_a_state_of_version_2_load_whole(sanitized):
+    pack, state = ((FIXTURES / name).read_bytes() for name in ("pack-v2.pack", "core-state-v2.state"))
+    (fresh, resumed), _ = run_jobs(sanitized, [(pack, b"", b""), (pack, b"", state)])
+    assert (fresh.self_test, resumed.loaded) == (driver.OK, driver.OK)
+    assert resumed.state == state != fresh.state
+
+
+@needs_gcc
+def test_both_engines_refuse_the_same_damaged_limits_and_survive_the_rest(sanitized):
+    content, state = ((FIXTURES / name).read_bytes() for name in ("pack-v2.pack", "core-state-v2.state"))
+    pack, rng = decode_pack(content), np.random.default_rng(0)
+    head, watch = state[HEAD.size : -watch_bytes(pack)], state[-watch_bytes(pack) :]
+    changed = [mutant(with_head(b"PWST", 2, watch), rng)[HEAD.size :].ljust(len(watch), b"\0") for _ in range(400)]
+    samples = encode_samples(random_stream(pack), [])
+    answers, _ = run_jobs(sanitized, [(content, samples, with_head(b"PWST", 2, head + each)) for each in changed])
+    assert {answer.loaded for answer in answers} == {driver.OK, driver.MALFORMED}
+    reference = open_engine(pack, "numpy")
+    for each, answer in zip(changed, answers, strict=True):
+        with nullcontext() if answer.loaded == driver.OK else pytest.raises(ValueError, match="do not suit"):
+            reference.load(replace(reference.save(), watch=each))

@@ -42,8 +42,8 @@ def test_a_pack_of_version_1_still_gives_its_scores(engine):
         (lambda good: good + b"\n", "checksum"),
         (lambda good: good[:99] + bytes([good[99] ^ 4]) + good[100:], "checksum"),
         (lambda good: with_head(MAGIC, VERSION + 1, good[HEAD.size :]), "Upgrade plantwatch"),
-        (lambda good: with_head(MAGIC, VERSION, good[HEAD.size : -8] + b"\3\0\0\0NaN\0"), "strict JSON"),
-        (lambda good: with_head(MAGIC, VERSION, good[HEAD.size : -8] + b"\0\0\1\0" + b"[" * 65536), "strict JSON"),
+        (lambda good: with_head(MAGIC, 1, good[HEAD.size : -8] + b"\3\0\0\0NaN\0"), "strict JSON"),
+        (lambda good: with_head(MAGIC, 1, good[HEAD.size : -8] + b"\0\0\1\0" + b"[" * 65536), "strict JSON"),
     ],
 )
 def test_damage_is_named(damage, complaint, tmp_path):

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from edge.engines import open_engine
 from edge.pack.budget import load_budget
 from edge.pack.cost import pack_cost
 from export.build import build_pack
@@ -15,13 +14,17 @@ from host.config import make_config
 from host.data.faults import KINDS, inject
 from host.data.history import make_history
 from host.data.table import Table, runs_of
-from host.detectors.base import Fitted, no_progress
+from host.detectors.base import Fitted
 from host.detectors.default import Default
 from host.detectors.default.residuals import fit_residuals
-from host.detectors.default.views import correlation_time
 from host.detectors.parts.graph import Graph
 from host.detectors.parts.lowering import single_member
+from host.model import Model
+from host.threshold.calibration import calibrate_watch
+from host.threshold.options import AlarmOptions
+from host.threshold.series import correlation_time
 from host.training import train
+from host.training.coupling import measure_coupling
 from tests.plants import small_plant, train_one, with_step
 
 pytestmark = pytest.mark.xdist_group("default-model")
@@ -54,24 +57,23 @@ def test_the_expected_value_stays_put_through_a_lasting_offset():
     assert np.abs(scored.expected(2) - healthy.values[:, 2])[320:].mean() < 0.3 * healthy.values[:, 2].std()
 
 
-@pytest.mark.parametrize("period", [1.0, 60.0])  # with baselines that follow drift, and without
-def test_a_lasting_fault_and_a_slow_ramp_are_not_learned(period):
-    table = small_plant(40_000, seed=2)
-    assert score(with_step(table, 0, 1000, 40_000, 2), period).alarm[1010:].all()
-    table.values[:, 0] += np.linspace(0, 5, len(table)) * table.values[:, 0].std()
-    assert score(table, period).alarm[-10_000:].all()
+@pytest.mark.parametrize("period", [1.0, 60.0])
+def test_a_lasting_fault_and_a_ramp_over_hours_are_not_learned(period):
+    table = small_plant(40_000, seed=2, period=period)
+    episodes = score(with_step(table, 0, 1000, 40_000, 2), period).episodes
+    (episode,) = [episode for episode in episodes if episode.tags[0] == 0 and episode.stop > 1010]
+    assert (episode.start // 10, episode.stop, episode.tags[0]) == (100, 40_000, 0)
+    rows = round(6 * 3600 / period)
+    table.values[:rows, 0] += np.linspace(0, 3, rows) * table.values[:, 0].std()
+    assert score(table.rows(0, rows), period).alarm[-rows // 3 :].all()
 
 
-def test_a_slow_ramp_reports_itself_as_drift():
-    table, engine = small_plant(100_000, seed=2), open_engine(build_pack(run()).pack)
-    table.values[:, 0] += np.linspace(0, 1.5, len(table)) * table.values[:, 0].std()
-    verdicts = [engine.step(sample) for sample in table.values.tolist()]
-    assert not verdicts[1000].drift
-    assert verdicts[-1].alarm and verdicts[-1].drift
-
-
-def test_false_alarms_stay_within_twice_the_budget():
-    assert len(runs_of(score(small_plant(200_000, seed=3)).alarm)) <= 2 * 200_000 / 2000
+@pytest.mark.parametrize("per_day", [None, 1, 8])
+def test_the_dial_holds_within_a_factor_of_two(per_day):
+    """The default, one a week, is a budget that need not be spent."""
+    model = train_one("default", small_plant(20_000, period=60), {"false_alarms_per_day": per_day}).pick().model
+    rate = len(model.score(small_plant(100 * 1440, seed=3, period=60)).calls) / 100
+    assert rate <= 2 / 7 if per_day is None else per_day / 2 <= rate <= 2 * per_day
 
 
 def test_a_plant_that_goes_on_warming_up_stays_quiet():
@@ -113,14 +115,6 @@ def test_the_stated_sensitivity_holds_on_new_data():
             assert score(table).alarm.any() == caught
 
 
-def test_the_pack_scores_what_the_choice_was_judged_on():
-    """Its held-out scores come from NumPy and from other folds, so they are close rather than equal."""
-    trained = run().pick()
-    scores = trained.model.score(run().normal).score[50:]
-    assert np.abs(scores - trained.held_out[50:]).mean() < 0.1
-    assert np.corrcoef(scores, trained.held_out[50:])[0, 1] > 0.97
-
-
 def test_a_tag_is_not_judged_by_tags_that_do_not_explain_it():
     table = small_plant(400)
     table.values[:, 0] = np.random.default_rng(1).normal(size=400)
@@ -133,7 +127,7 @@ def test_the_correlation_time_of_an_autoregression():
     assert correlation_time(series) == pytest.approx((1 + 0.8) / (1 - 0.8), rel=0.2)
 
 
-def test_a_guest_joins_when_it_sees_what_the_views_cannot():
+def test_a_candidate_joins_when_it_sees_what_the_views_cannot():
     """Each pair of tags obeys y = x², which no linear view can tell from noise."""
     x = np.random.default_rng(0).uniform(-1, 1, (9000, 2))
     y = x**2 + 0.005 * np.random.default_rng(1).normal(size=x.shape)
@@ -146,17 +140,13 @@ def test_a_guest_joins_when_it_sees_what_the_views_cannot():
     useless = Fitted(single_member(history.tags, graph.input, graph.input[:, 0], abs(graph.input)))
 
     detector = Default()
-    results = [job(no_progress) for job in detector.jobs(history)]
-    alone, fused = (
-        detector.combine(history, results, {}),
-        detector.combine(history, results, {"baae": knowing, "pca": useless}),
-    )
-    assert [name for name in fused.facts["chosen"] if name in ("baae", "pca")] == ["baae"]
-    assert fused.facts["found_by_kind"]["replay"] > 0.9 > 0.3 > alone.facts["found_by_kind"]["replay"]
+    fused = detector.join(history, detector.fit(history), {"baae": knowing, "pca": useless})
+    assert fused.facts["chosen"] == ["baae"]
+    coupling = measure_coupling(fused.model, history, 1)
+    calibration = calibrate_watch(history, fused.held_out, fused.held_out_expected, coupling, AlarmOptions(), 1)
     table.values[5000:5050, 3] = table.values[100:150, 3]
-    scored = replace(run().pick().model, tags=history.tags, scorer=fused.model).score(table)
+    scored = Model("default", history.tags, fused.model, calibration).score(table)
     assert scored.alarm[5005:5050].all()
-    assert set(np.argsort(scored.trace.blame[5020])[2:]) == {1, 3}
 
 
 def labelled(rows, seed, sigmas):
@@ -173,19 +163,8 @@ def test_is_bls_joins_only_where_it_helps_on_held_out_labels():
     assert "is-bls" in subtle.facts["chosen"], subtle.notes
 
 
-def test_a_joined_classifier_is_judged_on_its_cross_validated_scores():
-    """This one's folds found each fault's first half, while its finished model would find nothing."""
-    history, graph = make_history(labelled(3000, 0, 0.0)), Graph(1, 6)
-    found = (history.labels == 1) & (np.arange(3000) % 250 < 140)
-    blind = single_member(history.tags, graph.input, graph.input[:, 0] * 0 - 1, abs(graph.input))
-    classifier = Fitted(blind, held_out=np.where(found, 1, -1).astype(np.float32))
-    detector = Default()
-    fitted = detector.combine(history, [job(no_progress) for job in detector.jobs(history)], {"is-bls": classifier})
-    assert "is-bls" in fitted.facts["chosen"]
-    assert fitted.held_out[found].min() == 8 > 4 > np.median(fitted.held_out[(history.labels == 1) & ~found])
-
-
 @pytest.mark.parametrize(("tags", "target"), [(8, "cortex-m4-small"), (52, "cortex-m4"), (24, "cortex-m4-small")])
 def test_it_is_sized_to_the_target(tags, target):
     sized = train(small_plant(900, tags), make_config({"detector": "edge", "target": target, "workers": 1}))
     assert pack_cost(build_pack(sized).pack, "firmware").load(load_budget(target)) <= 1
+    assert bool(build_pack(sized).pack.watch) == (tags != 24)

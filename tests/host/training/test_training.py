@@ -70,7 +70,7 @@ def test_a_rare_state_is_not_wild():
 def test_a_tag_that_only_rises_for_a_day_is_a_totalizer(period, kept):
     table = small_plant(400, period=period)
     table.values[:, 1] = table.values[:, 1].cumsum()
-    screened, notes = screen(table)
+    screened, notes, _ = screen(table)
     assert ("FIT102" in screened.tags, not notes) == (kept, kept)
 
 
