@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 from threading import Event, Thread
+from typing import Any
 
 from edge.errors import InputError, run_command
 from edge.text import log
@@ -24,6 +25,8 @@ _FLAGS = {
     "password-file": ("FILE", "holds the pages' password"),
     "link": ("URL", "the console's address as a phone sees it, for links in notifications"),
 }
+# A large CSV waits for its reader, and does not pile up in memory.
+_SERVER: dict[str, Any] = {"threads": 6, "max_request_body_size": 16_384, "outbuf_high_watermark": 1 << 18}
 
 
 def main(argv: Sequence[str] | None = None, prog: str = "plantwatch console") -> int:
@@ -67,7 +70,7 @@ def _serve(config: ConsoleConfig) -> int:
     with closing(Console(config)) as console:
         app = make_app(console, password)
         try:
-            server = create_server(app, listen=f"{host}:{config.port}", threads=6, max_request_body_size=16_384)
+            server = create_server(app, listen=f"{host}:{config.port}", **_SERVER)
         except (OSError, ValueError) as error:
             reason = getattr(error, "strerror", None) or "this machine has no such address"
             raise InputError(f"cannot listen on {host}:{config.port}: {reason}. Change --port or --host.") from None

@@ -19,7 +19,7 @@ _KINDS = {
     "standing": "standing",
 }
 WEEKS = 13
-_CSV_BATCH = 1000
+_CSV_BATCH = 100
 _FORMULA = re.compile(r"(^|;)(?=[\s\"]*[=+\-@])")  # some spreadsheets split a line at semicolons
 
 

@@ -22,7 +22,7 @@ from host.console.store import readings
 SHELVES = {3600: "1 hour", 8 * 3600: "8 hours", 86_400: "1 day", 7 * 86_400: "7 days"}
 ANSWER_SECONDS = 4.0
 _ANSWERS = {"acknowledge": "acknowledged", "shelve": "shelved", "unshelve": "unshelved", "accept": "cleared"}
-_PAGE, _MOST_STANDING, _PREVIEWS = 50, 200, 6
+_PAGE, _MOST_STANDING, _PREVIEWS = 50, 50, 6
 _ALARM = "/alarms/<int(max=1000000000000):key>"
 
 
