@@ -18,10 +18,10 @@ from host import demo_plant
 from host.config import make_config
 from host.data.table import Table
 from host.report import write_evaluation_report, write_training_report
-from host.report.backtest import run_backtest
+from host.report.backtest import Backtest
 from host.training import train
 
-_WINDOW = "1180,1260"  # down to the end of the first alarm
+_WINDOW = "1180,1420"  # down to the end of the first alarm
 
 
 def repeated(table: Table, rows: int) -> Table:
@@ -65,7 +65,7 @@ def main() -> None:
         else:
             long = repeated(day, args.rows)
             model = run.pick().model
-            write_evaluation_report(page, model, run_backtest(model.score(long)), run)
+            write_evaluation_report(page, model, Backtest(model.score(long)), run)
             print(f"{args.rows:,} simulated rows of {len(long.tags)} tags: {page.stat().st_size / 1e6:.2f} MB")
 
 

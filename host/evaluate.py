@@ -13,7 +13,7 @@ from host.data.wording import span
 from host.evaluation.metrics import Evaluation
 from host.reading import ReadOptions, add_reading_flags, read_table, reading_flags
 from host.report import write_evaluation_report
-from host.report.backtest import WEEK, Backtest, against_labels, run_backtest
+from host.report.backtest import WEEK, Backtest, against_labels
 from host.report.verdict import evaluation_verdict
 from host.run import load_model, load_run
 from host.terminal import figure, print_notes, print_table
@@ -34,9 +34,10 @@ def _evaluate(args: Namespace) -> None:
     source = Path(args.model)
     run = load_run(source) if source.is_dir() else None
     model = run.pick(args.detector).model if run else load_model(source, args.detector)
-    table = read_table(args.files, ReadOptions.parse(reading_flags(args)), tags=model.names, period=model.period)
+    options = ReadOptions.parse(reading_flags(args))
+    table = read_table(args.files, options, tags=model.names, period=model.period, units=model.units)
     print_notes(table.notes)
-    test = run_backtest(model.score(table))
+    test = Backtest(model.score(table))
     result = against_labels(test)
     if result is None:
         print_notes([f"{table.name} has no labels, so this is a backtest. If it has some, name them with --label."])
@@ -64,6 +65,7 @@ def _figures(test: Backtest) -> dict[str, object]:
     return {
         "calls": test.calls,
         "calls_per_week": test.calls_per_week,
+        "notices": test.notices,
         "time_in_alarm": test.time_in_alarm,
         "calls_by_tag": dict(test.calls_by_tag()),
     }
@@ -74,6 +76,7 @@ def _backtest_lines(test: Backtest) -> list[list[str]]:
         [f"calls in {span(len(test.table), test.table.period)}", f"{test.calls:,}"],
         *([f"  about {printable(tag)}", f"{count:,}"] for tag, count in test.calls_by_tag()[:5]),
         *([["calls a week", figure(test.calls_per_week, ",.1f")]] if test.seconds >= WEEK else []),
+        *([["wear notices", f"{test.notices:,}"]] if test.notices else []),
         ["time in alarm", figure(test.time_in_alarm, ".1%")],
     ]
 

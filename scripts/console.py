@@ -18,9 +18,9 @@ from host import demo_plant
 from host.data.table import Table
 from scripts.demo import PACK, background, broker, free_port, listening, train_and_pack
 
-_LAST, _FIRST = demo_plant.ATTACKS[-1], demo_plant.ATTACKS[0]
+_FIRST, _DRIFT = demo_plant.ATTACKS[0], demo_plant.ATTACKS[3]
 # The row of the simulated day that each has reached at the start: in a fault, just before one, and between two.
-WORKS = {"north-works": _LAST.start + 60, "south-works": _FIRST.start - 2, "west-works": 2600}
+WORKS = {"north-works": _DRIFT.start + 200, "south-works": _FIRST.start - 2, "west-works": 2600}
 _AGENT_CONFIG = "[broker]\ncommands = true\nhealth_seconds = 5\n"
 
 

@@ -3,22 +3,21 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from edge.atomic import write_atomically
 from edge.pack.pipeline import Pipeline
 from host.data import wording
-from host.data.table import FAULT, Table
-from host.detectors import detector_class
+from host.data.table import Table
 from host.evaluation.inspection import Inspection, inspect
 from host.evaluation.metrics import Evaluation
 from host.model import Model
 from host.report import charts
 from host.report.alarms import alarm_cards, timeline
-from host.report.backtest import MOST_MONTHS, Backtest, against_labels, run_backtest
+from host.report.backtest import MOST_MONTHS, Backtest, against_labels
 from host.report.verdict import (
     Advice,
+    Trial,
     evaluation_verdict,
     footprint,
     learns_from_labels,
@@ -27,7 +26,7 @@ from host.report.verdict import (
 )
 from host.run import Run
 from host.terminal import figure, size_text
-from host.training import NEWEST
+from host.training import NEWEST, try_on_newest
 
 __all__ = ["write_evaluation_report", "write_training_report"]
 
@@ -39,10 +38,14 @@ _MOST_SPARKLINES = 300
 def write_training_report(path: Path, run: Run, table: Table, shown: Table | None = None) -> Advice:
     """Report on `run`, which was trained on `table`. It is tried on `shown`, or else on the newest part of `table`."""
     model = run.pick().model
-    test = run_backtest(model.score(_newest_part(table, model) if shown is None else shown))
+    trial: Trial = "other data"
+    scored = try_on_newest(run, table) if shown is None else model.score(shown)
+    if shown is None:
+        trial = "seen" if scored is None else "unseen"
+    test = Backtest(model.score(_newest_part(table, model)) if scored is None else scored)
     result, inspection = against_labels(test), inspect(table)
-    advice = training_verdict(run, test, result, None if inspection.enough else inspection.history)
-    _write(path, model, test, result, advice, run, table, inspection, kind="Training", own_history=shown is None)
+    advice = training_verdict(run, test, result, trial, None if inspection.enough else inspection.history)
+    _write(path, model, test, result, advice, run, table, inspection, kind="Training", trial=trial)
     return advice
 
 
@@ -51,19 +54,14 @@ def write_evaluation_report(path: Path, model: Model, test: Backtest, run: Run |
     result = against_labels(test)
     advice = evaluation_verdict(model, test, result, run)
     _write(
-        path, model, test, result, advice, run, test.table, inspect(test.table), kind="Evaluation", own_history=False
+        path, model, test, result, advice, run, test.table, inspect(test.table), kind="Evaluation", trial="other data"
     )
 
 
 def _newest_part(table: Table, model: Model) -> Table:
-    """The rows after the last that `model` was trained on, or as many of them as can be scored in good time."""
-    detector = detector_class(model.name)
-    usable = np.asarray(np.isfinite(table.values).any(axis=1))
-    if table.labels is not None and not detector.supervised:
-        usable &= table.labels != FAULT
-    first = int(np.searchsorted(np.cumsum(usable), (1 - NEWEST) * usable.sum()))
+    """As much of it as can be scored in good time."""
     most = _MOST_OPERATIONS / model.scorer.operations if isinstance(model.scorer, Pipeline) else _MOST_HOST_ROWS
-    return table.rows(max(first, len(table) - int(most)))
+    return table.rows(len(table) - max(int(min(NEWEST * len(table), most)), 1))
 
 
 def _write(

@@ -37,6 +37,7 @@ class AlarmCard:
     start: str
     length: str
     truth: str  # "fault" or "false" by the labels, or empty
+    remarks: list[str]
     place: Band
     culprits: list[Culprit]
     unfolded: bool
@@ -50,6 +51,14 @@ def timeline(scored: Scored) -> Timeline:
     lines: dict[str, Numbers] = {"score": scored.score, "threshold": scored.threshold}
     chart = line_chart(table, slice(0, len(table)), lines, {"alarm": scored.alarm}, 1000, 8, ceiling)
     strips = [("Alarms", "alarm", shaded(scored.alarm))]
+    settled, notices = np.zeros((2, len(table)), bool)
+    for episode in scored.episodes:
+        if not episode.calls:
+            notices[episode.start : episode.stop] = True
+        elif episode.settled is not None:
+            settled[episode.settled : episode.stop] = True
+    quiet = ("Settled", settled), ("Wear notices", notices)
+    strips += [(title, "quiet", shaded(rows)) for title, rows in quiet if rows.any()]
     if table.labels is not None:
         strips.append(("Labelled faults", "fault", shaded(table.labels == FAULT)))
     return Timeline(chart, strips, number(ceiling, digits=3) if (known > ceiling).any() else "")
@@ -58,18 +67,32 @@ def timeline(scored: Scored) -> Timeline:
 def alarm_cards(test: Backtest) -> list[AlarmCard]:
     """The alarms to show, in time order."""
     episodes = test.episodes
-    longest = sorted(range(len(episodes)), key=lambda i: episodes[i].start - episodes[i].stop)
+    rank = [(not episode.calls, episode.start - _end(test.scored, episode)) for episode in episodes]
+    longest = sorted(range(len(episodes)), key=rank.__getitem__)
     return [_card(test.scored, i + 1, episodes[i], i in longest[:_OPEN]) for i in sorted(longest[:MOST_ALARMS])]
+
+
+def _end(scored: Scored, episode: Episode) -> int:
+    """The row by which it has stopped calling. A settled alarm may stand for months."""
+    if episode.settled is None:
+        return episode.stop
+    last_call = episode.calls[-1][0] if episode.calls else episode.start
+    if last_call < episode.settled:
+        return episode.settled
+    calm = np.flatnonzero(~scored.alarm[last_call : episode.stop])
+    return last_call + int(calm[0]) if len(calm) else episode.stop
 
 
 def _card(scored: Scored, count: int, episode: Episode, unfolded: bool) -> AlarmCard:
     table, start, stop = scored.table, episode.start, episode.stop
     labels = [] if table.labels is None else [table.labels[row] for row, _ in episode.calls]
     truth = "fault" if FAULT in labels else "false" if NORMAL in labels else ""
-    margin = max(40, (stop - start) // 2)
-    rows = slice(max(start - margin, 0), min(stop + margin, len(table)))
+    end = _end(scored, episode)
+    margin = max(40, (end - start) // 2)
+    rows = slice(max(start - margin, 0) if episode.calls else 0, min(end + margin, len(table)))  # wear is slow
     shown = np.arange(rows.start, rows.stop)
-    bands = {"alarm": (start <= shown) & (shown < stop)}
+    bands = {"quiet": (start <= shown) & (shown < stop)}
+    bands["alarm"] = bands["quiet"] & (shown < end) & scored.alarm[rows] & bool(episode.calls)
     if table.labels is not None:
         bands["fault"] = table.labels[rows] == FAULT
 
@@ -82,10 +105,16 @@ def _card(scored: Scored, count: int, episode: Episode, unfolded: bool) -> Alarm
         chart = line_chart(
             table, rows, {"expected": expected, "actual": actual}, bands, 480 // len(named), 10 - 2 * len(named)
         )
-        pair = actual[start - rows.start], expected[start - rows.start]
+        named_at = next((row for row, worst in episode.calls if worst == tag), start) - rows.start
+        pair = actual[named_at], expected[named_at]
         digits = next((digits for digits in range(4, 8) if len({number(v, digits=digits) for v in pair}) > 1), 4)
         seen, due = (number(value, digits=digits) for value in pair)
         culprits.append(Culprit(spec.name, table.units.get(spec.name, ""), seen, due, chart))
-    place = (100 * start / len(table), 100 * (stop - start) / len(table))
+    place = (100 * start / len(table), 100 * (end - start) / len(table))
     length = span(stop - start, table.period) + (", to the end" if stop == len(table) else "")
-    return AlarmCard(count, moment(table, start), length, truth, place, culprits, unfolded)
+    remarks = [] if episode.calls else ["Wear notice"]
+    if len(episode.calls) > 1:
+        remarks.append(f"{len(episode.calls)} calls")
+    if episode.settled is not None:
+        remarks.append(f"Settled after {span(episode.settled - start, table.period)}")
+    return AlarmCard(count, moment(table, start), length, truth, remarks, place, culprits, unfolded)

@@ -27,15 +27,14 @@ class Day:
 @dataclass(frozen=True)
 class Backtest:
     scored: Scored
-    episodes: list[Episode]
+
+    @property
+    def episodes(self) -> list[Episode]:
+        return self.scored.episodes
 
     @property
     def table(self) -> Table:
         return self.scored.table
-
-    @property
-    def call_rows(self) -> list[int]:
-        return sorted(row for episode in self.episodes for row, _ in episode.calls)
 
     @property
     def calls(self) -> int:
@@ -44,6 +43,10 @@ class Backtest:
     @property
     def notices(self) -> int:
         return sum(not episode.calls for episode in self.episodes)
+
+    @property
+    def settled(self) -> int:
+        return sum(episode.settled is not None for episode in self.episodes)
 
     @property
     def seconds(self) -> float:
@@ -73,7 +76,7 @@ class Backtest:
         if self.table.times is None:
             return {}
         dates, index, rows = np.unique(self.table.times.astype("M8[D]"), return_inverse=True, return_counts=True)
-        calls = np.bincount(index[self.call_rows], minlength=len(dates))
+        calls = np.bincount(index[self.scored.calls], minlength=len(dates))
         shares = np.bincount(index, self.scored.alarm) / rows
         first: dict[int, int] = {}
         for count, episode in enumerate(self.episodes, 1):
@@ -100,8 +103,4 @@ def against_labels(test: Backtest) -> Evaluation | None:
     scored, table = test.scored, test.table
     if table.labels is None or (table.labels == UNLABELLED).all():
         return None
-    return evaluate(scored.score, scored.alarm, table.labels, table.period, table.starts, test.call_rows)
-
-
-def run_backtest(scored: Scored) -> Backtest:
-    return Backtest(scored, scored.episodes)
+    return evaluate(scored.score, scored.alarm, table.labels, table.period, table.starts, scored.calls)

@@ -1,12 +1,13 @@
 """The top of the report: whether to rely on the model. Every figure comes from the rows that the page plots."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from edge.errors import InputError
 from edge.pack.budget import DEFAULT_TARGET, Budget, load_budget
-from edge.pack.cost import Cost, bare_pack, pack_cost
+from edge.pack.cost import Cost, pack_cost
 from edge.pack.pipeline import Pipeline
-from host.data.table import DAY
+from host.data.table import DAY, FAULT
 from host.data.wording import counted, number, span
 from host.detectors import detector_class
 from host.evaluation.metrics import Evaluation
@@ -17,6 +18,15 @@ from host.terminal import size_text
 
 _MUCH, _TOO_MUCH = 0.1, 0.2  # shares of the time in alarm
 _TOO_OFTEN = 2.0  # times a day, and times the rate that it is set for
+_TRAIN_AGAIN = "Train again, on history that includes this way of running."
+_LONGER_HISTORY = "The model has since learned those rows too, but a plant that changes so much needs a longer history."
+
+Trial = Literal["other data", "unseen", "seen"]  # what a model is tried on; the last two are its history's newest part
+_TRIALS: dict[Trial, str] = {
+    "other data": "On data that it was not trained on, it",
+    "unseen": "Trained without the newest part of the history and tried on that part, it",
+    "seen": "On the newest part of the history, which it was trained on, it",
+}
 
 
 @dataclass(frozen=True)
@@ -54,23 +64,28 @@ def footprint(model: Model, run: Run | None) -> Footprint | None:
         budget = load_budget(run.config["target"] if run else DEFAULT_TARGET)
     except InputError:  # the run's own budget file has since moved
         budget = load_budget()
-    return Footprint(budget, pack_cost(bare_pack(model.scorer), budget.kind))
+    return Footprint(budget, pack_cost(model.calibration.pack(model.scorer, model.period), budget.kind))
 
 
-def training_verdict(run: Run, test: Backtest, result: Evaluation | None, history_caution: str | None) -> Advice:
+def training_verdict(
+    run: Run, test: Backtest, result: Evaluation | None, trial: Trial, history_caution: str | None
+) -> Advice:
     model = run.pick().model
-    size, warnings = footprint(model, run), _warnings(test, result, model)
-    reasons = [_account(test, result, "On data that it was not trained on, it")]
+    size = footprint(model, run)
+    warnings = _warnings(test, result, model, _TRAIN_AGAIN if trial == "other data" else _LONGER_HISTORY)
+    reasons = [_account(test, result, _TRIALS[trial])]
     if size is None:
         headline = "Nothing in this run can be deployed"
         reasons += [f"{model.name} runs on the host only. Train again with --detector edge for one that fits a device."]
     elif warnings:
-        headline = f"Do not deploy {_called(model)} yet"
+        headline = f"Look closely before you deploy {_called(model)}"
     elif size.load > 1:
         headline = f"{_called(model).capitalize()} is the one to deploy, but may not fit {size.budget.name}"
     else:
         headline = f"Deploy {_called(model)} on {size.budget.name}"
     cautions = [*filter(None, [history_caution]), *_cautions(test, result, model)]
+    if trial == "seen":
+        cautions.insert(0, "New data will look less calm than that. Try some with plantwatch evaluate.")
     return Advice(headline, reasons, _tiles(test, result, model, run, run.simulated), warnings, cautions)
 
 
@@ -102,7 +117,10 @@ def _account(test: Backtest, result: Evaluation | None, subject: str) -> str:
     false = counted(result.false_alarms, "false alarm")
     if not result.events:
         return f"{subject} raised {false}, where no fault is labelled."
-    return f"{subject} found {result.events_found:,} of {counted(result.events, 'fault')}, with {false}."
+    found = f"{subject} found {result.events_found:,} of {counted(result.events, 'fault')}"
+    if result.false_alarm_rate is None:
+        return f"{found}. No row there is labelled normal, so its false alarms are unknown."
+    return f"{found}, with {false}."
 
 
 def _times(count: int) -> str:
@@ -115,11 +133,6 @@ def _called(model: Model) -> str:
 
 def _sentence(text: str) -> str:
     return text[:1].upper() + text[1:]
-
-
-def _aimed_rate(model: Model) -> float | None:
-    """The false alarms per sample that the threshold is set for. SPOT's risk is per span of samples."""
-    return model.calibration.rate
 
 
 def _how_often(per_sample: float, period: float) -> str:
@@ -149,10 +162,12 @@ def _needless_share(test: Backtest, result: Evaluation | None) -> float:
 
 
 def _tiles(test: Backtest, result: Evaluation | None, model: Model, run: Run | None, simulated: bool) -> list[Tile]:
-    rate, length = _aimed_rate(model), span(len(test.table), test.table.period)
+    rate, length = model.calibration.rate, span(len(test.table), test.table.period)
     aim = f"It is set for {_how_often(rate, model.period)}." if rate else "Its limit aims at no rate."
     noisy, share = _noisy(test, result, rate), _needless_share(test, result)
-    if result:
+    if result and result.false_alarm_rate is None:
+        tiles = [Tile("False alarms", "Unknown", f"as no row is labelled normal. {aim}", True)]
+    elif result:
         tiles = [Tile("False alarms", f"{result.false_alarms:,}", f"in {length} of data. {aim}", noisy)]
     elif test.calls_per_week is not None and test.seconds >= WEEK:
         tiles = [Tile("Calls a week", number(test.calls_per_week, digits=2), f"over {length}. {aim}", noisy)]
@@ -162,10 +177,14 @@ def _tiles(test: Backtest, result: Evaluation | None, model: Model, run: Run | N
         detail = f"of the time that is labelled normal, and {_percent(test.time_in_alarm)} of all the time."
     else:
         share, detail = test.time_in_alarm, "of the time."
+    if test.settled:
+        detail += f" {counted(test.settled, 'lasting change')} counted only until settled."
     tiles.append(Tile("Time in alarm", _percent(share), detail, _needless_share(test, result) > _MUCH))
     if result and result.events:
         delay = result.mean_delay_samples
         detail = "No call came during one." if delay is None else f"after {span(delay, model.period)} on average."
+        if delay is not None and test.table.labels is not None and test.table.labels[0] == FAULT:
+            detail = "The first was already under way when this data begins."
         title, found = "Simulated faults found" if simulated else "Labelled faults found", result.events_found
         tiles.insert(0, Tile(title, f"{found:,} of {result.events:,}", detail, 2 * found < result.events))
     return [*tiles, _size_tile(footprint(model, run))]
@@ -182,18 +201,17 @@ def _size_tile(size: Footprint | None) -> Tile:
     return Tile("Device budget used", f"{size.load:.0%}", f"on {size.budget.name}: {memory}.", size.load > 1)
 
 
-def _warnings(test: Backtest, result: Evaluation | None, model: Model) -> list[str]:
+def _warnings(test: Backtest, result: Evaluation | None, model: Model, remedy: str = _TRAIN_AGAIN) -> list[str]:
     """What would make an operator switch it off."""
     warnings = []
     unless = "" if result else "Unless the plant was at fault then, that is too much. "
-    remedy = unless + "Train again, on history that includes this way of running."
     if (share := _needless_share(test, result)) > _TOO_MUCH:
         warnings.append(f"It was in alarm for {share:.0%} of the time{' that is labelled normal' * bool(result)}.")
-    if _noisy(test, result, _TOO_OFTEN * max(_aimed_rate(model) or 0, model.period / DAY)):
+    if _noisy(test, result, _TOO_OFTEN * max(model.calibration.rate or 0, model.period / DAY)):
         calls, rows = _needless_calls(test, result)
         warnings.append(f"It called {_times(calls)} in {span(rows, model.period)}{' with no fault' * bool(result)}.")
     if warnings:
-        warnings[-1] += f" {remedy}"
+        warnings[-1] += f" {unless}{remedy}"
     if result and 2 * result.events_found < result.events:
         late = " An alarm that began before a fault did not find it." if result.recall else ""
         warnings.append(
@@ -209,7 +227,7 @@ def _warnings(test: Backtest, result: Evaluation | None, model: Model) -> list[s
 
 def _cautions(test: Backtest, result: Evaluation | None, model: Model) -> list[str]:
     cautions = []
-    if _noisy(test, result, _aimed_rate(model)) and not _warnings(test, result, model):
+    if _noisy(test, result, model.calibration.rate) and not _warnings(test, result, model):
         cautions.append(
             f"It {'raised more false alarms' if result else 'called more often'} than it is set for. "
             "If the calls were needless, the plant may have changed since the history: train again with newer data."

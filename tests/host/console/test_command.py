@@ -165,11 +165,14 @@ def test_an_operator_sees_an_alarm_come_opens_its_trend_and_acknowledges_it(tmp_
         press("Shelve")
         press("8 hours")
         sees("h1 .chip", "Shelved")
+        press("Accept")
+        press("Yes, this is normal")
+        sees("h1 .chip", "Cleared")
         press("History")
         sees("#list", FAULTY)
         fits()
         press("Now")
-        sees(".alarm.shelved")
+        sees("#alarms .empty")
         assert browser.get_log("browser") == []
 
         console.kill()
