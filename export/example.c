@@ -2,7 +2,7 @@
  *
  *     cc -I. example/main.c *.c -lm -o watch && ./watch < samples.txt
  *
- * On a device, replace read_sensors and printf, and keep `saved` in memory that survives a reset.
+ * On a device, replace read_sensors, periods_missed and printf, and keep `saved` in memory that survives a reset.
  */
 #include <stdio.h>
 
@@ -17,6 +17,20 @@ static bool read_sensors(double sample[PW_MODEL_TAGS])
     for (int tag = 0; tag < PW_MODEL_TAGS; tag++)
         if (scanf("%lf%*[,; \t]", &sample[tag]) != 1) return false;
     return true;
+}
+
+/* How many periods passed unread before this sample, as when the bus was busy. A desktop's rows miss none. */
+static uint32_t periods_missed(void) { return 0; }
+
+/* Each fault has an alarm of its own. The verdict's alarm, the lamp, is on while any of them calls. */
+static void list_alarms(const pw_engine *engine)
+{
+    static const char *const phases[] = {"calling", "settled", "wearing"};
+    pw_alarm_info alarms[8];
+    const size_t most = sizeof alarms / sizeof *alarms, count = pw_alarms(engine, alarms, most);
+    for (size_t i = 0; i < count && i < most; i++)
+        printf("  #%lu %s: %s\n", (unsigned long)alarms[i].number, phases[alarms[i].phase],
+               pw_tag_name(engine, alarms[i].tag));
 }
 
 static void report(const pw_engine *engine, pw_verdict verdict, const double sample[PW_MODEL_TAGS])
@@ -43,12 +57,18 @@ int main(void)
     pw_load_state(engine, saved, sizeof saved); /* blank or damaged memory is refused, and changes nothing */
 
     double sample[PW_MODEL_TAGS];
-    for (bool standing = false; read_sensors(sample);) {
+    uint32_t changes = pw_changes(engine);
+    for (bool lamp = false; read_sensors(sample);) {
+        uint32_t missed = periods_missed();
+        if (missed >= 30) pw_restart(engine);
+        if (missed) pw_skip(engine, missed);
         pw_verdict verdict = pw_step(engine, sample);
-        if (verdict.alarm == standing) continue;
-        standing = verdict.alarm;
+        if (verdict.alarm == lamp && pw_changes(engine) == changes) continue;
         pw_save_state(engine, saved, sizeof saved);
-        report(engine, verdict, sample);
+        if (verdict.alarm != lamp) report(engine, verdict, sample);
+        list_alarms(engine);
+        lamp = verdict.alarm;
+        changes = pw_changes(engine);
     }
     return 0;
 }
