@@ -1,4 +1,4 @@
-/* What the core's modules share. The records mirror edge/pack/__init__.py; docs/pack-format.md describes them. */
+/* What the core's modules share. The records mirror edge/pack/__init__.py; docs/reference/formats.md describes them. */
 #ifndef PW_INTERNAL_H
 #define PW_INTERNAL_H
 

@@ -44,8 +44,9 @@ def explain_verification(error: ssl.SSLCertVerificationError, role: str) -> str:
         remedy = "Check this machine's clock, or renew the certificate"
     elif error.verify_code in _MALFORMED:
         remedy = (
-            "It or its authority lacks a field that Python 3.13 and later require. Make both again as docs/mqtt.md "
-            f"shows, or set {role}.lenient_certificates = true to check them as earlier Pythons do"
+            "It or its authority lacks a field that Python 3.13 and later require. Make both again as "
+            f"docs/reference/mqtt.md shows, or set {role}.lenient_certificates = true to check them as earlier "
+            "Pythons do"
         )
     else:
         remedy = f"Set {role}.ca_file to the authority that signed it"

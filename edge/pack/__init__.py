@@ -1,4 +1,4 @@
-"""The pack: one checksummed little-endian file that the C core reads in place. docs/pack-format.md has the layout."""
+"""The pack: one checksummed little-endian file that the C core reads in place. See docs/reference/formats.md."""
 
 import json
 import struct

@@ -185,9 +185,9 @@ def test_the_example_config_is_valid_and_shows_every_key():
 
 
 def test_the_examples_in_the_docs_are_valid():
-    checked("alarm", documented("mqtt.md", "{\n"))
-    checked("cmd", documented("mqtt.md", '{"v": 1, "command"'))
-    Config.parse(tomllib.loads(documented("raspberry-pi.md", "pack =")))
+    checked("alarm", documented("reference/mqtt.md", "{\n"))
+    checked("cmd", documented("reference/mqtt.md", '{"v": 1, "command"'))
+    Config.parse(tomllib.loads(documented("guides/start.md", "pack =")))
 
 
 def test_watch_keeps_other_people_s_text_from_steering_the_terminal(capsys):

@@ -254,7 +254,8 @@ def test_python_3_13_s_strict_checks_get_the_right_advice_and_both_remedies_work
         with running(Link(Endpoint.parse(table), "broker", "test")) as link:
             return wait_until(lambda: link.problem or link.version)
 
-    script = OLD_RECIPE if recipe == "old" else documented("mqtt.md", "openssl").replace("broker.example", "localhost")
+    ours = documented("reference/mqtt.md", "openssl").replace("broker.example", "localhost")
+    script = OLD_RECIPE if recipe == "old" else ours
     subprocess.run(["sh", "-ec", script], cwd=tmp_path, check=True, capture_output=True)
     monkeypatch.setattr(ssl, "create_default_context", strict_context)
     with odd_broker(tmp_path, f"certfile {tmp_path}/server.pem", f"keyfile {tmp_path}/server.key") as broker:

@@ -28,7 +28,7 @@ def keys(tmp_path_factory):
     (folder / "right").write_bytes(f"\ufeff{PASSWORD}\r\n".encode())
     (folder / "wrong").write_text("hunter2\n")
     subprocess.run(["mosquitto_passwd", "-c", "-b", folder / "users", "line1", PASSWORD], check=True)
-    (folder / "acl").write_text(documented("mqtt.md", "# /etc/mosquitto/acl"))
+    (folder / "acl").write_text(documented("reference/mqtt.md", "# /etc/mosquitto/acl"))
     return folder
 
 
