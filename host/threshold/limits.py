@@ -28,7 +28,7 @@ _LOOKS = 50  # half-lives that the history must hold, for a view to know its own
 _DOUBT = 0.25
 _RELATED = 0.5  # correlation of tags that may drag each other along
 _COARSE = 0.1  # scaled noise floor of a tag that goes flat as soon as it is logged more coarsely
-_WANDER = 0.3  # spreads that a wandering tag may move, for each step of √(a day / the history) beyond 1
+_WANDER = 1.0  # spreads that a wandering tag may move, for each step of √(a day / the history) beyond 1
 _LEAST_WEAR = 0.6  # of the tag's spread
 _EXPLAINED = 0.7  # a tag whose residual keeps more of its spread has no relatives to creep away from
 _WEAR_HALF_LIFE = 34  # hours, as in the engines
@@ -42,6 +42,7 @@ class _Recipe(NamedTuple):
     floor: float  # and of the tag's spread
     wider: float  # than a normal distribution asks, in a short history
     extra: float = 0.0  # scales beyond the dial's reach, for views whose peaks are far from exponential
+    part: float = 1.0  # of that reach, for views that work on a fourth root
 
 
 _PLANT = _Recipe(Signal.SCORE, Kind.MEAN, 2, 0.06, 0, 0.8)
@@ -52,11 +53,11 @@ def _recipes(hour: float, rows: int) -> list[_Recipe]:
     return [
         _Recipe(Signal.RESIDUAL, Kind.MEAN, 1, 0.035, 0.06, 0.9),
         _Recipe(Signal.LEVEL, Kind.MEAN, 0.5, 0.035, 0.06, 0.85),
-        *(_Recipe(Signal.RESIDUAL, Kind.MEAN, h, 0.035, 0.06, 1.5, 4) for h in ([sqrt(slow)] * (slow > 200) + [slow])),
-        _Recipe(Signal.LEVEL, Kind.JUMP, 0, 0.07, 0.06, 2.5, 3),
+        *(_Recipe(Signal.RESIDUAL, Kind.MEAN, h, 0.035, 0.03, 1.5, 8) for h in ([sqrt(slow)] * (slow > 200) + [slow])),
+        _Recipe(Signal.LEVEL, Kind.JUMP, 0, 0.07, 0.06, 2.5, 1.5),
         _Recipe(Signal.LEVEL, Kind.JITTER, 10, 0.06, 0.005, 2.5),
-        _Recipe(Signal.LEVEL, Kind.STILL, 0, 0.09, 0, 1),
-        _Recipe(Signal.LEVEL, Kind.RESTING, 0, 0.1, 0, 1),
+        _Recipe(Signal.LEVEL, Kind.STILL, 0, 0.09, 0, 1, part=0.35),
+        _Recipe(Signal.LEVEL, Kind.RESTING, 0, 0.1, 0, 1, part=0.8),
     ]
 
 
@@ -98,8 +99,7 @@ def make_watch(
 
     def view(recipe: _Recipe) -> View:
         risk = rate * day * (_PLANT_SHARE if recipe.signal == Signal.SCORE else 1 / limits)
-        reach = max(log(0.5 / risk) - SPACING, 1) + recipe.extra
-        reach *= {Kind.STILL: 0.4, Kind.RESTING: 0.8}.get(recipe.kind, 1)
+        reach = (max(log(0.5 / risk) - SPACING, 1) + recipe.extra) * recipe.part
         return View(recipe.signal, recipe.kind, rate_of(recipe.half_life), reach, recipe.share)
 
     views = tuple(map(view, recipes))
@@ -184,7 +184,7 @@ def _wide_spread(deviations: NDArray[np.float64], recipe: _Recipe, view: View, d
         )
     if len(deviations) < 20 or not deviations.any():
         return least * recipe.wider
-    wandering = min(10 * correlation_time(deviations) / len(deviations), 1) ** 2
+    wandering = min(5 * correlation_time(deviations) / len(deviations), 1) ** 2
     unseen = max(sqrt(dial.real_day / len(deviations)) - 1, 0)
     return max(spread_of(deviations, view.sides == 1) * (1 + _WANDER * unseen * wandering), least) * recipe.wider
 

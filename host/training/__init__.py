@@ -121,7 +121,11 @@ def try_on_newest(run: Run, table: Table) -> Scored | None:
 
     `table` is what the run was trained on, within its time ranges.
     """
-    cut, name = len(table) - min(round(NEWEST * len(table)), _MOST_TRIED_CELLS // len(table.tags)), run.default
+    normal = np.arange(len(table)) if table.labels is None else np.flatnonzero(table.labels != FAULT)
+    cut, name = (
+        int(normal[-max(min(round(NEWEST * len(normal)), _MOST_TRIED_CELLS // len(table.tags)), 1)]),
+        run.default,
+    )
     if run.pick().seconds > _MOST_SECONDS_AGAIN:
         return None
     config = make_config({**run.config, "detector": name, "history": {}})

@@ -101,12 +101,12 @@ def test_a_dead_sensor_settles_and_is_no_evidence_about_the_others(tmp_path):
 
 @pytest.mark.parametrize("rows", [40, 2 * DAY], ids=["calling", "settled"])
 def test_what_was_accepted_never_calls_again_and_something_worse_does(tmp_path, rows):
-    table = with_step(with_step(plant(100), 2, 100, 20 * DAY, 4), 2, 90 * DAY, 91 * DAY, 4)
+    table = change(plant(100), 2, 100, np.repeat([4, 0, 4, 0, 20], [20 * DAY, 70 * DAY, DAY, 4 * DAY, 20]))
     rig = Rig(tmp_path, pack()).feed(table.rows(0, 100 + rows))
     last = rig.command("accept", id="rig-1", by="Kim").events()[-1]
     assert (last["event"], last["by"], rig.reporter.state()["alarms"]) == ("cleared", "Kim", [])
     rig.crash_and_start()
-    events = rig.feed(with_step(table, 2, 95 * DAY, 96 * DAY, 12).rows(100 + rows, 96 * DAY)).events()
+    events = rig.feed(table.rows(100 + rows, 95 * DAY + 110)).events()
     assert [(event["event"], event["time"][:10]) for event in events] == [("raised", "2026-04-10")]
 
 
