@@ -1,4 +1,4 @@
-"""What agents publish (docs/mqtt.md), as plain values. Anyone on the broker may have sent it, so nothing is trusted.
+"""What agents publish (docs/reference/mqtt.md), as plain values. Anyone may have sent it, so nothing is trusted.
 
 Each reader raises ValueError if the message is of no use, and otherwise makes the best of it.
 """

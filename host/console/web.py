@@ -167,6 +167,8 @@ class Pages:
             time.sleep(0.05)
         takes_them = device and device.health and device.health.commands
         hint = "Its log may say why." if takes_them else "It takes commands only with commands = true under [broker]."
+        if name == "accept":
+            hint = "An older model first learns the new normal from some hundreds of samples. Its log says more."
         return f"{alarm['device']} has not answered. {hint}"
 
     def retire(self) -> Response:

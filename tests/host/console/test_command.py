@@ -23,6 +23,7 @@ from tests.edge.agent.rig import FAULTY, ROOT, Running, faulty, publish_rows, wr
 from tests.edge.net.broker import Broker, Subscriber, free_port, needs_mosquitto, wait_until
 from tests.host.browser import chromium, set_width
 from tests.host.console.rig import RunningConsole
+from tests.plants import small_pack
 
 
 @pytest.mark.parametrize(
@@ -114,7 +115,7 @@ def test_the_demo_plant_goes_live(tmp_path):
 
 @needs_mosquitto
 def test_an_operator_sees_an_alarm_come_opens_its_trend_and_acknowledges_it(tmp_path):
-    write_pack(tmp_path)
+    write_pack(tmp_path, small_pack("default"))
     config = "[broker]\ncommands = true\n[data]\nsilent_seconds = 3600\n"
     with (
         Broker(tmp_path) as broker,
