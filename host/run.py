@@ -99,7 +99,7 @@ def model_of(pack: Pack) -> Model:
 def load_model(path: str | Path, detector: str | None = None) -> Model:
     """The model in a pack file, or one of those in a run's folder."""
     if not Path(path).exists():
-        raise InputError(f"there is no run or pack at {path}. python -m host.train makes a run.")
+        raise InputError(f"there is no run or pack at {path}. plantwatch train makes a run.")
     if Path(path).is_dir():
         return load_run(path).pick(detector).model
     model = model_of(read_pack(path))
@@ -171,7 +171,7 @@ def load_run(folder: str | Path) -> Run:
     """Read the run in `folder`."""
     folder = Path(folder)
     if not (folder / INDEX).is_file():
-        raise InputError(f"there is no run at {folder}. Make one with python -m host.train.")
+        raise InputError(f"there is no run at {folder}. Make one with plantwatch train.")
     try:
         index = json.loads((folder / INDEX).read_bytes())
         if index["format"] > VERSION:

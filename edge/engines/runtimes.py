@@ -68,7 +68,7 @@ def attached_runners(pack: Pack, kind: str) -> list[Runner]:
     """A runner for each of the pack's networks, from its attachments of `kind`: "onnx" or "tflite"."""
     names = [f"{stem}.{kind}" for stem in file_stems(pack.pipeline)]
     if not set(names) <= pack.attachments.keys():
-        raise InputError(f"this pack holds no {kind} networks. Make it with python -m export.pack --{kind} DIR.")
+        raise InputError(f"this pack holds no {kind} networks. Make it with plantwatch pack --{kind} DIR.")
     open_session = onnx_session if kind == "onnx" else tflite_session
     runners = []
     for name, network in zip(names, pack.pipeline.networks, strict=True):

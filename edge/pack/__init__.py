@@ -107,11 +107,11 @@ def with_head(magic: bytes, version: int, body: bytes) -> bytes:
 
 def decode_pack(content: bytes, name: str = "the pack") -> Pack:
     """Validate `content` whole and return it as a pack. Raises InputError, naming `name`, if anything is wrong."""
-    remedy = "Copy it again, or make a new one with python -m export.pack."
+    remedy = "Copy it again, or make a new one with plantwatch pack."
     if not content:
         raise InputError(f"{name} is empty. {remedy}")
     if not content.startswith(MAGIC[: len(content)]):
-        raise InputError(f"{name} is not a plantwatch pack. Make one with python -m export.pack.")
+        raise InputError(f"{name} is not a plantwatch pack. Make one with plantwatch pack.")
     if len(content) < HEAD.size:
         raise InputError(f"{name} is truncated. {remedy}")
     _, version, size, checksum = HEAD.unpack_from(content)
@@ -140,9 +140,9 @@ def read_pack(path: str | Path) -> Pack:
             too_large = Path(path).stat().st_size > MAX_BYTES
             content = start + file.read() if start == MAGIC and not too_large else start
     except OSError as error:
-        raise InputError(f"cannot read the pack {path}: {error.strerror}. python -m export.pack writes one.") from error
+        raise InputError(f"cannot read the pack {path}: {error.strerror}. plantwatch pack writes one.") from error
     if too_large:
-        raise InputError(f"{path} is too large to be a plantwatch pack. Make one with python -m export.pack.")
+        raise InputError(f"{path} is too large to be a plantwatch pack. Make one with plantwatch pack.")
     return decode_pack(content, str(path))
 
 

@@ -8,7 +8,7 @@ from math import nan
 from threading import Condition
 from typing import NamedTuple, cast
 
-MEMORY = 1 << 20  # bytes of waiting samples
+MEMORY = 1 << 19  # bytes of waiting samples
 MOST_TASKS = 64
 COUNTS = ("received", "dropped", "malformed", "oversized", "duplicate", "late", "early")
 

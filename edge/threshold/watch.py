@@ -99,6 +99,12 @@ class Watch:
         head = HEAD.pack(len(self.views) - 1, self.day, self.hour, self.settle, self.doubt)
         return b"".join([head, *(VIEW.pack(*view) for view in self.views), self.tags, self.channels, self.coupling])
 
+    def leans_on(self, tag: int) -> list[int]:
+        """The few tags that weigh most in what is expected of `tag`, and whose faults could pass for its own."""
+        count = len(self.tags) // TAG.size
+        weights = [abs(struct.unpack_from("<f", self.coupling, 4 * (count * i + tag))[0]) for i in range(count)]
+        return sorted((i for i in range(count) if i != tag and weights[i] > 0.05), key=lambda i: -weights[i])[:3]
+
     def state_bytes(self, tags: int) -> int:
         *each, plant = (CHANNEL_BYTES + view.sides * TAIL_BYTES for view in self.views)
         return STATE_BYTES + tags * (SLOT_BYTES + UNIT_BYTES + sum(each)) + UNIT_BYTES + plant

@@ -85,4 +85,4 @@ class _Probe:
         self._engine.load(self._fresh)
         self._engine.restart()
         done = self._engine.follow(np.ascontiguousarray(samples), self._out)
-        return max(done - self._lead, 0) if self._engine.changes() else None
+        return max(done - self._lead, 0) if self._engine.alarms() else None

@@ -28,7 +28,7 @@ _LOOKS = 50  # half-lives that the history must hold, for a view to know its own
 _DOUBT = 0.25
 _RELATED = 0.5  # correlation of tags that may drag each other along
 _COARSE = 0.1  # scaled noise floor of a tag that goes flat as soon as it is logged more coarsely
-_WANDER = 1.0  # spreads that a wandering tag may move, for each step of √(a day / the history) beyond 1
+_WANDER = 3.2  # spreads that a wandering tag may move, for each step of ∜(a day / the history) beyond 1
 _LEAST_WEAR = 0.6  # of the tag's spread
 _EXPLAINED = 0.7  # a tag whose residual keeps more of its spread has no relatives to creep away from
 _WEAR_HALF_LIFE = 34  # hours, as in the engines
@@ -185,7 +185,7 @@ def _wide_spread(deviations: NDArray[np.float64], recipe: _Recipe, view: View, d
     if len(deviations) < 20 or not deviations.any():
         return least * recipe.wider
     wandering = min(5 * correlation_time(deviations) / len(deviations), 1) ** 2
-    unseen = max(sqrt(dial.real_day / len(deviations)) - 1, 0)
+    unseen = max((dial.real_day / len(deviations)) ** 0.25 - 1, 0)
     return max(spread_of(deviations, view.sides == 1) * (1 + _WANDER * unseen * wandering), least) * recipe.wider
 
 

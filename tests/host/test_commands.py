@@ -173,7 +173,7 @@ def damage_files():
         (train, "--data history.csv --target cortex-m3", "cortex-m4"),
         (train, "--data history.csv --out live.csv", "is a file"),
         (train, "--seed x", "--seed"),
-        (pack, "nowhere", "python -m host.train"),
+        (pack, "nowhere", "plantwatch train"),
         (pack, "torn", "damaged"),
         (pack, "future", "newer"),
         (pack, "run --detector iforest", "These can be packed: default, pca."),

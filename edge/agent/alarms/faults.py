@@ -32,6 +32,7 @@ def _cause(alarm: Standing) -> str:
 class FaultAlarms:
     def __init__(self, engine: Engine, alarms: Alarms, readings: Readings, watch: Watch, save: Callable[[], None]):
         self._engine, self._alarms, self._readings, self._save = engine, alarms, readings, save
+        self._watch = watch
         self._verdict = Verdict(nan, LIMIT_SCORE, False, False)
         self._changes: int | None = None
         self._told: dict[int, _Told] = {}
@@ -118,6 +119,8 @@ class FaultAlarms:
     def _announce(self, alarm: Standing, time: datetime | None) -> None:
         alarms, told, details = self._alarms, self._told.get(alarm.number), self._details(alarm)
         text = self._readings.text(self._readings.places(details), alarm.symptom)
+        if alarm.symptom in (Symptom.HIGH, Symptom.LOW) and (others := self._watch.leans_on(alarm.tags[0])):
+            text += f" It is judged against {listing([self._readings.tags[tag] for tag in others])}."
         if alarm.phase == Phase.WEARING:
             way = "up" if alarm.symptom == Symptom.HIGH else "down"
             name = self._readings.tags[alarm.tags[0]]

@@ -13,7 +13,6 @@ from edge.sources.inbox import Sample, seconds_of
 from tests.edge.agent.rig import FAULTY, Rig, damage, quiet
 from tests.plants import small_pack
 
-FAULTY_TAG_MAY_VANISH = True  # whether the tag may stop reporting while its fault lasts
 BLINDING = (*TAG_CAUSES, "silent", "unscored")
 
 
@@ -108,8 +107,6 @@ class Mayhem:
 
     def blanks(self):
         tags = self.rng.sample(self.tags, self.rng.choice([1, 1, 2, 6]))
-        if not FAULTY_TAG_MAY_VANISH and FAULTY in tags:
-            self.faulty = False
         for _ in range(self.rng.choice([1, 3, 15, 80])):
             self.send(blank=tags)
 
