@@ -99,6 +99,7 @@ def all_rows() -> list[Row]:
             "ensemble",
             both,
             {
+                "no forecast": {"lags": 0},
                 "99% limit": {"confidence": 0.99},
                 "3 layers": {"layers": 3},
                 **{

@@ -66,13 +66,13 @@ class CpatchBls(CrossValidated[CpatchBlsSettings, Size]):
     def plan(self, history: History) -> Plan[Size]:
         rng, count, most = np.random.default_rng(0), len(history.tags), self.settings.most_patches
 
-        def untrained(length: int, size: Size) -> Scale:
-            encoders = tuple(self._draw(length, size))
+        def untrained(length: int, shape: Shape) -> Scale:
+            encoders = tuple(self._draw(length, shape))
             # Random, as a pack stores equal constants once.
             return Scale(length, self._lead, encoders, tuple(rng.random((count, e.width)) for e in encoders))
 
         def sketch(size: Size) -> Pipeline:
-            scales = [untrained(length, size) for length in size[0]]
+            scales = [untrained(length, size[1]) for length in size[0]]
             return self._lower(history, scales, Whitening.sketch(count, size[2], rng), 1 + rng.random(count))
 
         size, notes = largest_that_fits([*self._sizes(history)], sketch, self.budget)
@@ -84,9 +84,9 @@ class CpatchBls(CrossValidated[CpatchBlsSettings, Size]):
         return Plan(size, reach, notes)
 
     def train(self, size: Size, history: History) -> Sequence[Job]:
-        lengths = size[0]
+        lengths, shape, _ = size
         ends = patch_ends(history, max(lengths) + self._lead, self.settings.most_patches)
-        return [partial(self._learn_scale, history, ends, length, size) for length in lengths]
+        return [partial(self._learn_scale, history, ends, length, shape) for length in lengths]
 
     def measure(self, size: Size, learned: Sequence[Scale], unseen: History) -> Matrix:
         """(scales, branches, patches, tags)"""
@@ -110,21 +110,20 @@ class CpatchBls(CrossValidated[CpatchBlsSettings, Size]):
     def _lead(self) -> int:
         return int(self.settings.forecast)
 
-    def _draw(self, length: int, size: Size) -> list[Encoder]:
+    def _draw(self, length: int, shape: Shape) -> list[Encoder]:
         """A branch depends on the seed, its patch length and its kind alone, so variants differ only as named."""
-        settings, (lengths, shape, _) = self.settings, size
+        settings = self.settings
         terms = {"plain": [0], "skp": [settings.kernel_terms]}.get(settings.variant, [0, settings.kernel_terms])
-        # A linear path soon forgets a lasting offset, so the longest of several patches does without.
-        skip = min(settings.skip, length) if settings.forecast and length not in lengths[1:][-1:] else 0
+        skip = min(settings.skip, length) if settings.forecast else 0
         rngs = (np.random.default_rng([self.seed, length, k]) for k in terms)
         drawn = (Encoder.draw(rng, length, shape, k, settings.shrink) for rng, k in zip(rngs, terms, strict=True))
         return [replace(encoder, skip=skip) for encoder in drawn]
 
-    def _learn_scale(self, history: History, ends: Ends, length: int, size: Size, progress: Progress) -> Scale:
-        settings, group_size = self.settings, size[1].group_size
+    def _learn_scale(self, history: History, ends: Ends, length: int, shape: Shape, progress: Progress) -> Scale:
+        settings = self.settings
         few = history.window_ends(length, max(_REFINING_PATCHES // len(history.tags), 30))
         patches = history.windows(few, length).transpose(0, 2, 1).reshape(-1, length)
-        encoders = [drawn.refined(patches, group_size, settings.sparsity) for drawn in self._draw(length, size)]
+        encoders = [drawn.refined(patches, shape.group_size, settings.sparsity) for drawn in self._draw(length, shape)]
         progress(0.1)
         return Scale(length, self._lead, tuple(encoders), ()).fitted(history, settings.ridge, ends)
 

@@ -1,7 +1,7 @@
 """Five one-class detectors, combined by one of the strategies of the one-class paper."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from itertools import islice
 from math import ceil
 from typing import Any, ClassVar, Literal
@@ -15,6 +15,7 @@ from edge.pack.pipeline import Pipeline
 from host.data.history import Floats, History
 from host.detectors.base import Detector, Fitted, HostModel, Job, Trace
 from host.detectors.ensemble.fenet import Fenet
+from host.detectors.ensemble.innovations import Innovations, cross_fit
 from host.detectors.ensemble.strategies import Committee
 from host.detectors.one_class.ae import Ae, AeSettings
 from host.detectors.one_class.iforest import Iforest, IforestSettings
@@ -37,9 +38,10 @@ class EnsembleSettings(LimitSettings):
     """See docs/method/detectors/ensemble.md."""
 
     folds: int = Field(3, ge=1, le=20)  # each costs five trainings
+    lags: int = Field(2, ge=0, le=64)  # of the forecast whose errors the members read; 0 gives them the samples
     strategy: Strategy = "fenet"
     layers: int = Field(1, ge=1, le=3)
-    window: int = Field(8, ge=2, le=16)  # w of FENet
+    window: int = Field(4, ge=2, le=16)  # w of FENet
     trim: float = Field(0.02, ge=0, lt=0.5)  # FENet's scales ignore this share of extremes at either end
     ocsvm: OcsvmSettings = OcsvmSettings()
     iforest: IforestSettings = IforestSettings()
@@ -76,8 +78,20 @@ class Combined:
     members: Members
     strategy: Strategy
     combiner: Committee | Fenet
+    innovations: Innovations | None = None
 
     def trace(self, values: Floats) -> Trace:
+        if self.innovations is None:
+            return self._trace(values)
+        trace = Trace(np.full(len(values), np.nan, np.float32), np.zeros_like(values), np.zeros_like(values))
+        rows = slice(self.innovations.lags, None)
+        innovations, trace.expected[rows] = self.innovations(values)
+        trace.score[rows], blame, _ = self._trace(innovations)
+        # A lasting offset spreads through the forecast to other tags, but only the faulty one leaves its range.
+        trace.blame[rows] = blame * (1 + np.square(values[rows]))
+        return trace
+
+    def _trace(self, values: Floats) -> Trace:
         statistics, blame, expected = self.members.survey(values)
         score = np.full(len(values), np.nan, np.float32)
         score[self.members.warm_up :] = self.combine(statistics[self.members.warm_up :])
@@ -92,6 +106,8 @@ class Combined:
     def arrays(self) -> Arrays:
         parts = {name: model.arrays() for name, model in self.members.models.items()}
         parts["strategy"] = self.combiner.arrays() if isinstance(self.combiner, Fenet) else asdict(self.combiner)
+        if self.innovations:
+            parts["innovations"] = self.innovations.arrays()
         return {f"{name}.{key}": array for name, part in parts.items() for key, array in part.items()}
 
 
@@ -124,16 +140,28 @@ class Ensemble(Detector[EnsembleSettings]):
     def rows_needed(self, tags: int) -> int:
         share = 1 - 1 / self.settings.folds if self.settings.folds > 1 else HELD_OUT_SHARE / 2  # trains a strategy
         for_strategy = (self._reach + _FEWEST_STRATEGY_ROWS) / share + self._member_window
-        return max(*(member.rows_needed(tags) for member in self.members), ceil(for_strategy))
+        return max(*(member.rows_needed(tags) for member in self.members), ceil(for_strategy)) + self.settings.lags
 
     def stretch_needed(self, tags: int) -> int:
-        return max(*(member.stretch_needed(tags) for member in self.members), self._reach + _FEWEST_STRATEGY_ROWS)
+        for_members = max(member.stretch_needed(tags) for member in self.members)
+        return max(for_members, self._reach + _FEWEST_STRATEGY_ROWS) + self.settings.lags
 
     def jobs(self, history: History) -> Sequence[Job]:
         """One for each member and fold. Their results do not depend on the strategy."""
+        if self.settings.lags:
+            _, history, _ = cross_fit(history, self.settings.lags)
         return [job for member in self.members for job in member.jobs(history)]
 
     def assemble(self, history: History, results: Sequence[Any]) -> Fitted:
+        if not self.settings.lags:
+            return self._assemble(history, results)
+        innovations, history, expected = cross_fit(history, self.settings.lags)
+        fitted = self._assemble(history, results)
+        assert isinstance(fitted.model, Combined) and fitted.held_out is not None
+        expected[np.isnan(fitted.held_out)] = np.nan
+        return replace(fitted, model=replace(fitted.model, innovations=innovations), held_out_expected=expected)
+
+    def _assemble(self, history: History, results: Sequence[Any]) -> Fitted:
         settings, remaining = self.settings, iter(results)
         blocks = [block for block, _ in split_history(history, self._member_window, settings.folds).blocks]
         rows = history.window_ends(self._member_window)
@@ -197,4 +225,5 @@ class Ensemble(Detector[EnsembleSettings]):
             combiner = Fenet.restore(parts["strategy"], settings.window, settings.layers)
         else:
             combiner = Committee(**parts["strategy"])
-        return Combined(members, settings.strategy, combiner)
+        innovations = Innovations.restore(parts["innovations"]) if "innovations" in parts else None
+        return Combined(members, settings.strategy, combiner, innovations)

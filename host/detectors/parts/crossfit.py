@@ -65,13 +65,14 @@ def _too_broken(reach: int) -> InputError:
     return InputError(f"it needs more runs of at least {reach:,} unbroken rows, to check itself on some. Add history.")
 
 
-def _within(history: History, first: int, end: int) -> History:
+def within(history: History, first: int, end: int) -> History:
+    """The usable rows from row `first` up to row `end`."""
     cut = ((max(start, first), min(stop, end)) for start, stop in history.stretches)
     return replace(history, stretches=tuple((start, stop) for start, stop in cut if start < stop))
 
 
 def _without(history: History, block: Stretch) -> History:
-    before, after = _within(history, 0, block[0]), _within(history, block[1], len(history.values))
+    before, after = within(history, 0, block[0]), within(history, block[1], len(history.values))
     return replace(history, stretches=before.stretches + after.stretches)
 
 
@@ -124,7 +125,7 @@ class CrossValidated(Detector[S], Generic[S, Size]):
         lessons, blocks = split_history(history, reach, self.settings.folds)
         remaining = iter(results)
         learned = [[*islice(remaining, len(results) // len(lessons))] for _ in lessons]
-        errors = [self.measure(size, learned[i], _within(history, a + 1 - reach, b)) for (a, b), i in blocks]
+        errors = [self.measure(size, learned[i], within(history, a + 1 - reach, b)) for (a, b), i in blocks]
         score = np.full(len(history.values), np.nan, np.float32)
         expected = np.full(history.values.shape, np.nan, np.float32)
         for number, (block, i) in enumerate(blocks):
@@ -140,7 +141,7 @@ def _score_block(fitted: Fitted, history: History, block: Stretch, reach: int, s
     model, count = fitted.model, len(history.tags)
     engine = open_engine(bare_pack(model)) if isinstance(model, Pipeline) else None
     centre, scale = np.array([(tag.centre, tag.scale) for tag in history.tags]).T
-    for start, stop in _within(history, first - reach - _SETTLING * fitted.memory, end).stretches:
+    for start, stop in within(history, first - reach - _SETTLING * fitted.memory, end).stretches:
         values = history.values[start:stop]
         if isinstance(model, Pipeline):
             assert engine is not None
