@@ -35,6 +35,7 @@ class Row:
     settings: Mapping[str, Any] = field(default_factory=dict)
     sets: Sequence[str] = SETS[:-1]
     preset: bool = False
+    per_tag: bool = False  # limits for each tag, in place of one threshold on the detector's own score
 
     @property
     def ablation(self) -> bool:
@@ -43,7 +44,9 @@ class Row:
     def config(self) -> Config:
         flags = {f"{self.detector}.{key}": value for key, value in self.settings.items()}
         preset = f"papers/{self.detector}" if self.preset else None
-        return load_config(preset, flags={"detector": self.detector, "workers": 1, **flags})
+        return load_config(
+            preset, flags={"detector": self.detector, "workers": 1, "alarm.per_tag": self.per_tag, **flags}
+        )
 
 
 def _variants(detector: str, sets: Sequence[str], variants: Mapping[str, Mapping[str, Any]]) -> list[Row]:
@@ -58,6 +61,7 @@ def all_rows() -> list[Row]:
     """Every detector at its defaults, each followed by its paper's preset and its ablations."""
     both = ("tep", "batadal")
     ablations = [
+        *(Row(f"{name}, per tag", name, per_tag=True) for name in ("linear", "masked-mlp", "cpatch-bls", "baae")),
         _preset("masked-mlp", ("well",)),
         _preset("baae", ("msl",)),
         _preset("cpatch-bls", ("msl",)),
@@ -71,7 +75,7 @@ def all_rows() -> list[Row]:
                 "groups": {"grouped": True},
                 "no mask": {"mask_rate": 0.0},
                 "no filter": {"filter_taps": 1},
-                "per-tag limits": {"limit": "per-tag"},
+                "Eq. 12 limits": {"limit": "per-tag"},
             },
         ),
         *_variants(

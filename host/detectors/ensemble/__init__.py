@@ -87,6 +87,7 @@ class Combined:
         rows = slice(self.innovations.lags, None)
         innovations, trace.expected[rows] = self.innovations(values)
         trace.score[rows], blame, _ = self._trace(innovations)
+        trace.score[rows] += self.innovations.beyond(values[rows])
         # A lasting offset spreads through the forecast to other tags, but only the faulty one leaves its range.
         trace.blame[rows] = blame * (1 + np.square(values[rows]))
         return trace

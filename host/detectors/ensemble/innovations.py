@@ -16,12 +16,14 @@ from host.data.history import Floats, History
 from host.detectors.one_class.statistic import Arrays
 from host.detectors.parts.crossfit import MOST_ERRORS, split_history, within
 from host.detectors.parts.regression import Forecast, Matrix, inverse_root
+from host.detectors.parts.sampling import FENCE, Span
 from host.detectors.parts.whitening import Whitening
 
 _FOLDS = 4
 _RIDGE = 1.0
 _FLOOR = 1.0  # of an innovation, whose usual size is 1
 _KNEE = 3.0  # innovations grow logarithmically beyond it, lest one upset set the members' scales
+_FENCE_GAIN = 10.0  # roughly the standard deviations in one width of a tag's range
 _CHUNK = 8192
 
 
@@ -29,6 +31,7 @@ _CHUNK = 8192
 class Innovations:
     forecast: Forecast
     whitening: Whitening
+    span: Span
 
     @property
     def lags(self) -> int:
@@ -49,21 +52,23 @@ class Innovations:
             expected[rows] = windows[:, -1] - self.whitening.own(errors)[0]
         return innovations, expected
 
+    def beyond(self, values: Floats) -> Floats:
+        """Each row's squared distance beyond the fences. Compressed, a gross fault can stay below a limit."""
+        distance: Floats = np.square(_FENCE_GAIN * np.maximum(np.abs(self.span.unit(values)) - FENCE, 0)).sum(axis=1)
+        return distance
+
     def arrays(self) -> Arrays:
-        return {
-            **vars(self.forecast),
-            "usual": self.whitening.spread,
-            "precision": np.asarray(self.whitening.precision),
-        }
+        usual = {"usual": self.whitening.spread, "precision": np.asarray(self.whitening.precision)}
+        return {**vars(self.forecast), **vars(self.span), **usual}
 
     @classmethod
     def restore(cls, arrays: Mapping[str, NDArray[Any]]) -> "Innovations":
         forecast = Forecast(arrays["weights"], arrays["bias"], arrays["spread"])
-        return cls(forecast, Whitening(arrays["usual"], arrays["precision"]))
+        return cls(forecast, Whitening(arrays["usual"], arrays["precision"]), Span(arrays["middle"], arrays["width"]))
 
 
 def cross_fit(history: History, lags: int) -> tuple[Innovations, History, Floats]:
-    """The forecast to deploy; and the history's innovations and expected values, from forecasts that did not see them."""
+    """The forecast to deploy; and the history's innovations and expected values, out of sample."""
     lessons, blocks = split_history(history, lags + 1, _FOLDS)
     forecasts = [Forecast.fit(lesson.window_chunks(lags + 1), history.floor, _RIDGE) for lesson in lessons]
     unseen = [(within(history, start - lags, stop), forecasts[i]) for (start, stop), i in blocks]
@@ -71,12 +76,11 @@ def cross_fit(history: History, lags: int) -> tuple[Innovations, History, Floats
     for part, forecast in unseen:
         windows = part.windows(part.window_ends(lags + 1, MOST_ERRORS), lags + 1)
         errors.append(windows[:, -1] - forecast(windows[:, :-1]))
-    deployed = Innovations(forecasts[0], Whitening.of(errors, history.floor))
+    deployed = Innovations(forecasts[0], Whitening.of(errors, history.floor), Span.of(history))
     readers = [(within(history, 0, blocks[0][0][0]), deployed)]  # the older rows of a very long history
     for number, (part, forecast) in enumerate(unseen):
-        readers.append(
-            (part, Innovations(forecast, Whitening.of(errors[:number] + errors[number + 1 :], history.floor)))
-        )
+        usual = Whitening.of(errors[:number] + errors[number + 1 :], history.floor)
+        readers.append((part, replace(deployed, forecast=forecast, whitening=usual)))
     values, expected = np.zeros((2, *history.values.shape), np.float32)
     for part, reader in readers:
         for start, stop in part.stretches:

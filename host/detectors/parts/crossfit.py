@@ -14,13 +14,12 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from pydantic import Field
 
-from edge.engines import open_engine
 from edge.errors import InputError
-from edge.pack.cost import bare_pack
 from edge.pack.pipeline import Pipeline
 from host.data.history import Floats, History
 from host.data.table import Stretch
 from host.detectors.base import Detector, Fitted, Job
+from host.detectors.parts.tracing import trace_history
 from host.settings import Settings
 
 HELD_OUT_SHARE = 0.25  # with a single fold
@@ -29,7 +28,6 @@ MOST_ERRORS = 5000  # windows of a block on which errors are measured
 _FEWEST_WINDOWS = 8  # for a fold to learn from
 _MOST_ROWS, _MOST_CELLS = 250_000, 6_000_000  # to score: a run keeps no more
 _SETTLING = 5  # times a model's memory, for its smoothing to forget how it started
-_CHUNK = 8192
 
 
 class FoldSettings(Settings):
@@ -139,18 +137,14 @@ def _score_block(fitted: Fitted, history: History, block: Stretch, reach: int, s
     """Fill in the rows of `block`. The rows before it warm the model up, as on a plant that is already running."""
     first, end = block
     model, count = fitted.model, len(history.tags)
-    engine = open_engine(bare_pack(model)) if isinstance(model, Pipeline) else None
-    centre, scale = np.array([(tag.centre, tag.scale) for tag in history.tags]).T
-    for start, stop in within(history, first - reach - _SETTLING * fitted.memory, end).stretches:
-        values = history.values[start:stop]
+    stretches = within(history, first - reach - _SETTLING * fitted.memory, end).stretches
+    if isinstance(model, Pipeline):
+        out = np.empty((len(history.values), 1 + 2 * count), np.float32)
+        trace_history(model, history, list(stretches), out)
+    for start, stop in stretches:
         if isinstance(model, Pipeline):
-            assert engine is not None
-            engine.restart()
-            out = np.empty((len(values), 1 + 2 * count), np.float32)
-            for row in range(0, len(values), _CHUNK):
-                engine.trace(centre + scale * values[row : row + _CHUNK], out[row : row + _CHUNK])
-            scores, guesses = out[:, 0], out[:, 1 + count :]
+            scores, guesses = out[start:stop, 0], out[start:stop, 1 + count :]
         else:
-            scores, _, guesses = model.trace(values)
+            scores, _, guesses = model.trace(history.values[start:stop])
         kept = np.flatnonzero(np.isfinite(scores) & (np.arange(start, stop) >= first))
         score[start + kept], expected[start + kept] = scores[kept], guesses[kept]

@@ -112,7 +112,10 @@ def test_the_encoder_alone_scores_the_mahalanobis_distance_of_its_code():
 
 
 def test_the_encoder_alone_is_smaller_and_names_any_gross_fault():
-    whole, alone = (train_one("baae", TABLE, epochs=3, folds=2, encoder_alone=flag).pick() for flag in (False, True))
+    whole, alone = (
+        train_one("baae", TABLE, {"per_tag": False}, epochs=3, folds=2, encoder_alone=flag).pick()
+        for flag in (False, True)
+    )
     assert alone.size_bytes < 0.8 * whole.size_bytes
     for tag, sigmas in enumerate([100, -100, 1e4, -1e4, 1e12, -1e12]):
         scored = alone.model.score(with_step(small_plant(200, seed=1), tag, 100, 200, sigmas))

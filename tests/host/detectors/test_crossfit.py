@@ -81,7 +81,7 @@ def test_a_state_that_came_once_is_new_to_its_fold_but_not_to_the_deployed_model
     table = small_plant(800)
     table.values[:, 0] = 0
     table.values[50:150, 0] = 5
-    trained = train_one("pca", table).pick()
+    trained = train_one("pca", table, {"per_tag": False}).pick()
     assert trained.held_out[50:150].min() > trained.model.score(table).score[50:150].max() + 1
 
 

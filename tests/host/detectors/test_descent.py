@@ -87,7 +87,9 @@ def test_a_plant_that_never_moves_is_quiet_until_it_does(name):
     table = small_plant(300, tags=2)
     table.values[:] = [7.0, 0.0]
     members = {member: {"epochs": 2} for member in ("ae", "lstm_ae", "tcn_ae")}
-    model = train_one(name, table, **(members if name == "ensemble" else {"epochs": 2})).pick().model
+    model = (
+        train_one(name, table, {"per_tag": False}, **(members if name == "ensemble" else {"epochs": 2})).pick().model
+    )
     table.values[200:, 1] = 1.0
     alarm = model.score(table).alarm
     assert not alarm[:200].any() and alarm[220:].all()

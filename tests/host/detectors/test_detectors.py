@@ -37,7 +37,8 @@ def live(rows=500):
 
 @cache
 def run_of(name):
-    return train_one(name, history_for(name))
+    """The default model with its limits for each tag, and the others with one threshold on their own score."""
+    return train_one(name, history_for(name), {"per_tag": name == "default"})
 
 
 def score(name, table):
@@ -46,7 +47,7 @@ def score(name, table):
 
 @every
 def test_the_same_seed_gives_the_same_scores(name):
-    again = train_one(name, history_for(name)).pick(name).model
+    again = run_of.__wrapped__(name).pick(name).model
     np.testing.assert_array_equal(again.score(live()).score, score(name, live()).score)
 
 
@@ -97,6 +98,13 @@ def test_the_expected_value_predicts_a_tag_and_does_not_copy_it(name):
     actual = live().values[:, 1]
     assert np.nanstd(actual - scored.expected(1)) < 0.4 * actual.std()
     assert abs(stepped.expected(1)[300] - scored.expected(1)[300]) < 0.25 * actual.std()
+
+
+@for_each(["linear", "masked-mlp", "cpatch-bls", "baae"])
+def test_limits_for_each_tag_are_quiet_until_a_small_step(name):
+    model = train_one(name, history_for(name), folds=2).pick().model
+    alarm = model.score(with_step(live(1000), 1, 900, 1000, 3)).alarm
+    assert not alarm[:900].any() and alarm[920:].all()
 
 
 @every

@@ -29,7 +29,7 @@ def staged(rows=600, seed=0):
 
 @cache
 def staged_run(limit="spot"):
-    return train_one("masked-mlp", staged(), limit=limit, epochs=4, grouped=True, folds=2)
+    return train_one("masked-mlp", staged(), {"per_tag": False}, limit=limit, epochs=4, grouped=True, folds=2)
 
 
 def test_the_filter_follows_equations_2_to_7():
