@@ -100,7 +100,8 @@ uint32_t pw_changes(const pw_engine *engine);
 uint32_t pw_alarm_of(const pw_engine *engine, uint32_t tag);
 /* "That is normal": the alarm ends, and the same thing does not call again. False if it does not stand. */
 bool pw_accept(pw_engine *engine, uint32_t number);
-/* The alarm ends and teaches nothing, as when the machine has stopped. It is raised again if the fault is still there. */
+/* The alarm ends and teaches nothing, as when the machine has stopped. It is raised again if the fault is still there.
+ */
 bool pw_dismiss(pw_engine *engine, uint32_t number);
 /* Let alarms settle after so many samples (at least 100) in place of the pack's time; 0 is never. */
 void pw_settle_after(pw_engine *engine, uint32_t samples);

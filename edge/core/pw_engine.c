@@ -113,7 +113,8 @@ pw_verdict pw_step(pw_engine *engine, const double *sample)
     pw_score(engine, sample, engine->out);
     if (!engine->pack.watch) return pw_alarm_step(&engine->alarm, engine->out[0]);
     /* The fusing network's result lay in the scratch memory, which therefore has the room. */
-    bool alarm = pw_watch_step(&engine->watch, engine->scorer.scaled, engine->out, engine->scorer.scratch), wear = false;
+    bool alarm = pw_watch_step(&engine->watch, engine->scorer.scaled, engine->out, engine->scorer.scratch),
+         wear = false;
     for (uint32_t tag = 0; tag < pw_tag_count(engine); tag++) wear |= pw_unit_at(&engine->watch, tag)->notice != 0;
     return (pw_verdict){(double)PW_LIMIT_SCORE, engine->out[0], alarm, wear};
 }
@@ -130,9 +131,15 @@ uint32_t pw_alarm_of(const pw_engine *engine, uint32_t tag)
     return engine->pack.watch && tag < pw_tag_count(engine) ? pw_watch_alarm_of(&engine->watch, tag) : 0;
 }
 
-bool pw_accept(pw_engine *engine, uint32_t number) { return engine->pack.watch && pw_watch_end(&engine->watch, number, true); }
+bool pw_accept(pw_engine *engine, uint32_t number)
+{
+    return engine->pack.watch && pw_watch_end(&engine->watch, number, true);
+}
 
-bool pw_dismiss(pw_engine *engine, uint32_t number) { return engine->pack.watch && pw_watch_end(&engine->watch, number, false); }
+bool pw_dismiss(pw_engine *engine, uint32_t number)
+{
+    return engine->pack.watch && pw_watch_end(&engine->watch, number, false);
+}
 
 void pw_settle_after(pw_engine *engine, uint32_t samples) { pw_watch_settle_after(&engine->watch, samples); }
 

@@ -15,7 +15,8 @@
 #define WORSE_WAY 0.5f /* with the next, the gain in one stretch that counts as getting worse */
 #define WORSE_SHARE 0.08f
 #define HEADROOM 0.3f /* of a settled change, by which it may grow without a call */
-#define EACH_TAIL(at, tail) for (pw_tail *tail = (at).channel->tails; tail < (at).channel->tails + pw_sides((at).view); tail++)
+#define EACH_TAIL(at, tail)                                                                                            \
+    for (pw_tail *tail = (at).channel->tails; tail < (at).channel->tails + pw_sides((at).view); tail++)
 
 static uint32_t at_least(uint32_t value, uint32_t low) { return value > low ? value : low; }
 static uint32_t at_most(uint32_t value, uint32_t high) { return value < high ? value : high; }
@@ -151,7 +152,9 @@ void pw_group(const pw_watch *watch)
         }
         if (worst == NONE) break;
         const pw_unit *unit = pw_unit_at(watch, worst);
-        uint32_t slot = !unit->alarm ? spreading_to(watch, worst) : slot_of(watch, unit)->active ? unit->alarm - 1 : NONE;
+        uint32_t slot = !unit->alarm                   ? spreading_to(watch, worst)
+                        : slot_of(watch, unit)->active ? unit->alarm - 1
+                                                       : NONE;
         if (slot == NONE) slot = raise_for(watch, worst, culprit(watch, worst));
         if (crosses(watch, unit)) join(watch, worst, slot);
     }
@@ -226,7 +229,8 @@ static bool review(const pw_watch *watch, uint32_t index, bool settle)
     for (pw_first(&at, watch, index); at.view < at.end; pw_next(&at))
         EACH_TAIL(at, tail) {
             float limit = tail->limit + tail->shift, gain = tail->peak - pw_max(tail->worst, limit);
-            worse |= at.view->kind <= PW_JITTER && tail->peak > limit && gain > WORSE_WAY * (tail->limit - tail->usual) + WORSE_SHARE * (tail->peak - limit);
+            worse |= at.view->kind <= PW_JITTER && tail->peak > limit &&
+                     gain > WORSE_WAY * (tail->limit - tail->usual) + WORSE_SHARE * (tail->peak - limit);
             if (!settle) continue;
             float reached = reach_of(watch, index, &at, tail), calm = pw_calm_level(watch, &at, tail);
             bool out = (unit->flags & PW_PRESENT ? tail->peak : reached) > calm;
@@ -235,7 +239,8 @@ static bool review(const pw_watch *watch, uint32_t index, bool settle)
             if (at.view->kind == PW_JUMP || !out) continue;
             bool stuck = at.view->kind > PW_JITTER && at.channel->previous > calm;
             if (!(tail->shift > 0)) tail->home = tail->limit;
-            tail->shift = stuck ? PW_VALUE_LIMIT : pw_max(tail->shift, reached - tail->second + HEADROOM * (reached - tail->usual));
+            tail->shift = stuck ? PW_VALUE_LIMIT
+                                : pw_max(tail->shift, reached - tail->second + HEADROOM * (reached - tail->usual));
             unit->flags |= (tail->shift > 0 ? PW_SHIFTED : 0) | (stuck ? PW_DEAD : 0);
         }
     return worse;

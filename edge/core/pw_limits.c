@@ -70,9 +70,11 @@ void pw_learn(const pw_watch *watch, uint32_t index)
         pw_tail *tails = at.channel->tails, *end = tails + pw_sides(at.view);
         bool shifted = tails->shift > 0 || end[-1].shift > 0;
         for (pw_tail *tail = tails; tail < end; tail++) {
-            if (tail->shift >= PW_VALUE_LIMIT && PW_NO_PEAK < tail->peak && tail->peak <= tail->home) tail->shift = 0; /* it lives again */
+            if (tail->shift >= PW_VALUE_LIMIT && PW_NO_PEAK < tail->peak && tail->peak <= tail->home)
+                tail->shift = 0; /* it lives again */
             /* The way back from a settled change stays open, and a dead sensor teaches nothing. */
-            if (shifted == (tail->shift > 0) && tail->shift < PW_VALUE_LIMIT && tail->peak > PW_NO_PEAK) learn_peak(&at, tail);
+            if (shifted == (tail->shift > 0) && tail->shift < PW_VALUE_LIMIT && tail->peak > PW_NO_PEAK)
+                learn_peak(&at, tail);
             tail->peak = PW_NO_PEAK;
         }
         pw_set_limits(&at);

@@ -207,7 +207,8 @@ pw_status pw_pack_read(pw_pack *pack, const void *bytes, size_t size)
 
     reader from = {(const uint8_t *)(head + 1), head->size - (uint32_t)sizeof *head, {0, 0}, 0, 0};
     memset(pack, 0, sizeof *pack);
-    bool whole = read_pipeline(&from, pack) && read_judging(&from, pack) && (head->version < 2 || read_watch(&from, pack)) &&
+    bool whole = read_pipeline(&from, pack) && read_judging(&from, pack) &&
+                 (head->version < 2 || read_watch(&from, pack)) &&
                  (pack->self_test = take(&from, PW_SELF_TEST_SCORES, sizeof(float))) != NULL && skip_extras(&from);
     return whole ? PW_OK : PW_MALFORMED;
 }

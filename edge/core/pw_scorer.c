@@ -66,7 +66,8 @@ void pw_scorer_skip(pw_scorer *scorer, const pw_pack *pack, uint32_t samples)
 void pw_scorer_restart(pw_scorer *scorer, const pw_pack *pack)
 {
     memset(scorer->members, 0, pack->member_bytes);
-    pw_scorer_skip(scorer, pack, PW_LONG_GAP); /* no tag has been seen yet, so each one's first value fills its history */
+    pw_scorer_skip(scorer, pack,
+                   PW_LONG_GAP); /* no tag has been seen yet, so each one's first value fills its history */
     scorer->cold = pack->warm_up;
     member_state member;
     for (member.at = NULL; next_member(&member, scorer, pack);) {
@@ -201,7 +202,8 @@ void pw_scorer_advance(pw_scorer *scorer, const pw_pack *pack, float *out)
     if (first_present < count) {
         member_state member;
         for (member.at = NULL; next_member(&member, scorer, pack);)
-            for (uint32_t steps = scorer->lost % PW_LONG_GAP + 1; steps; steps--) advance_member(&member, scorer, pack->tags, steps);
+            for (uint32_t steps = scorer->lost % PW_LONG_GAP + 1; steps; steps--)
+                advance_member(&member, scorer, pack->tags, steps);
         scorer->lost = 0;
         float *fused = scorer->scratch + input->place, *present = fused + input->cols - count;
         for (uint32_t tag = 0; tag < count; tag++) {

@@ -1,4 +1,5 @@
-/* SPOT: a threshold that follows the tail of the scores. It mirrors edge/threshold/spot.py, which explains the method. */
+/* SPOT: a threshold that follows the tail of the scores. It mirrors edge/threshold/spot.py, which explains the method.
+ */
 #include "pw_internal.h"
 
 #define MAX_PEAKS 4096u

@@ -64,7 +64,8 @@ pw_status pw_load_state(pw_engine *engine, const void *state, size_t size)
     const uint8_t *baselines = (const uint8_t *)state + baselines_offset(engine);
     const uint8_t *watch = (const uint8_t *)state + watch_offset(engine);
     if (!pw_finite(saved.shift) || !pw_spot_check(engine->pack.spot, saved.threshold, saved.seen, peaks, saved.peaks) ||
-        !pw_baselines_check(&engine->pack, baselines) || (engine->pack.watch && !pw_watch_state_check(&engine->watch, watch)))
+        !pw_baselines_check(&engine->pack, baselines) ||
+        (engine->pack.watch && !pw_watch_state_check(&engine->watch, watch)))
         return PW_MALFORMED;
     memcpy(engine->watch.state, watch, engine->watch.size);
     if (engine->pack.watch) pw_watch_skip(&engine->watch, 0);

@@ -78,7 +78,8 @@ float pw_look(const pw_watch *watch, uint32_t index, float level, float residual
         const pw_view *view = at.view;
         if (unit->flags & PW_DEAD && view->kind <= PW_JITTER) continue;
         float input = view->signal == PW_RESIDUAL ? residual : level, centre = pw_centre(&at);
-        if (view->signal == PW_RESIDUAL && view != watch->views) at.channel->smoothed = pw_min(pw_max(at.channel->smoothed, -bounds[1]), bounds[0]);
+        if (view->signal == PW_RESIDUAL && view != watch->views)
+            at.channel->smoothed = pw_min(pw_max(at.channel->smoothed, -bounds[1]), bounds[0]);
         float value = advance(&at, unit, input, change, at_rest), previous = sustained ? at.channel->previous : value;
         at.channel->previous = value;
         for (uint32_t side = 0; side < pw_sides(view); side++) {
@@ -95,7 +96,8 @@ float pw_look(const pw_watch *watch, uint32_t index, float level, float residual
                 symptom = (uint32_t)(view - watch->views) << 1 | side;
             }
             /* When a gross fault ends, the slow views need not take hours to forget it. */
-            if (view == watch->views && unit->flags & PW_ACTIVE && pw_max(tail->peak, tail->worst) > limit + (GROSS - 1) * way)
+            if (view == watch->views && unit->flags & PW_ACTIVE &&
+                pw_max(tail->peak, tail->worst) > limit + (GROSS - 1) * way)
                 bounds[side] = pw_max(now, sign * centre);
             stir = pw_max(stir, blame);
             loud |= pw_max(tail->peak, tail->worst) > limit && now > pw_calm_level(watch, &at, tail);

@@ -1,4 +1,5 @@
-/* The watch as a whole: its place in a pack and in the arena, and one step. It mirrors edge/engines/watch/__init__.py. */
+/* The watch as a whole: its place in a pack and in the arena, and one step. It mirrors edge/engines/watch/__init__.py.
+ */
 #include "pw_watch.h"
 
 #define MAX_VIEWS 32u
@@ -57,14 +58,17 @@ bool pw_watch_check(const pw_pack *pack)
     for (uint32_t i = 0; i <= record->views; i++) {
         const pw_view *view = watch.views + i;
         uint32_t signal = i == record->views ? PW_SCORE : i ? PW_LEVEL : PW_RESIDUAL;
-        bool known = view->kind == PW_MEAN ? view->signal == signal || (view->signal == PW_RESIDUAL && signal == PW_LEVEL)
-                                           : view->kind <= PW_RESTING && view->signal == signal && signal == PW_LEVEL;
-        if (!known || !(view->rate > 0 && view->rate <= 1) || !within(0, view->reach, 1e6f) || !within(0, view->share, 1e6f))
+        bool known = view->kind == PW_MEAN
+                         ? view->signal == signal || (view->signal == PW_RESIDUAL && signal == PW_LEVEL)
+                         : view->kind <= PW_RESTING && view->signal == signal && signal == PW_LEVEL;
+        if (!known || !(view->rate > 0 && view->rate <= 1) || !within(0, view->reach, 1e6f) ||
+            !within(0, view->share, 1e6f))
             return false;
     }
     for (const pw_watched_tag *tag = watch.watched; tag < watch.watched + watch.tags; tag++)
         if (!is_number(tag->rest) || !within(0, tag->wear, PW_VALUE_LIMIT)) return false;
-    for (const pw_channel_record *channel = watch.channels; (const void *)channel < (const void *)watch.coupling; channel++) {
+    for (const pw_channel_record *channel = watch.channels; (const void *)channel < (const void *)watch.coupling;
+         channel++) {
         if (!(channel->floor > 0 && is_number(channel->floor) && is_number(channel->centre))) return false;
         for (uint32_t side = 0; side < 2; side++)
             if (!is_number(channel->tails[side].usual) ||
@@ -73,7 +77,8 @@ bool pw_watch_check(const pw_pack *pack)
                 return false;
     }
     for (uint32_t i = 0; i < watch.tags * watch.tags; i++)
-        if (!within(-1e3f, watch.coupling[i], 1e3f) || (i % (watch.tags + 1) == 0 && watch.coupling[i] != 1)) return false;
+        if (!within(-1e3f, watch.coupling[i], 1e3f) || (i % (watch.tags + 1) == 0 && watch.coupling[i] != 1))
+            return false;
     return true;
 }
 
@@ -100,8 +105,16 @@ void pw_watch_start(const pw_watch *watch)
         pw_unit_at(watch, index)->blame = 1;
         for (pw_first(&at, watch, index); at.view < at.end; pw_next(&at)) {
             for (uint32_t side = 0; side < pw_sides(at.view); side++)
-                at.channel->tails[side] = (pw_tail){at.record->tails[side].usual, at.record->tails[side].second,
-                                                    at.record->tails[side].highest, 0, PW_NO_PEAK, PW_NO_PEAK, 0, 0, PW_NO_PEAK, 0};
+                at.channel->tails[side] = (pw_tail){at.record->tails[side].usual,
+                                                    at.record->tails[side].second,
+                                                    at.record->tails[side].highest,
+                                                    0,
+                                                    PW_NO_PEAK,
+                                                    PW_NO_PEAK,
+                                                    0,
+                                                    0,
+                                                    PW_NO_PEAK,
+                                                    0};
             if (at.view->kind == PW_MEAN) at.channel->smoothed = at.channel->previous = pw_centre(&at);
             pw_set_limits(&at);
         }
@@ -134,7 +147,8 @@ static void isolate(const pw_watch *watch, float *residuals, float *faults)
             if (isnan(residuals[from]) || !is_distrusted(watch, from)) continue;
             pw_first(&at, watch, from);
             float fault = pw_min(pw_max(residuals[from] - pw_centre(&at), -1e7f), 1e7f);
-            for (uint32_t tag = 0; tag < watch->tags; tag++) residuals[tag] -= watch->coupling[from * watch->tags + tag] * fault;
+            for (uint32_t tag = 0; tag < watch->tags; tag++)
+                residuals[tag] -= watch->coupling[from * watch->tags + tag] * fault;
             faults[from] += fault;
             any = true;
         }
@@ -145,7 +159,8 @@ static void isolate(const pw_watch *watch, float *residuals, float *faults)
         if (!isnan(residuals[from]) || pw_unit_at(watch, from)->absent >= UNSURE + watch->record->hour) continue;
         for (uint32_t tag = 0; is_distrusted(watch, from) && tag < watch->tags; tag++) {
             pw_first(&at, watch, tag);
-            if (!isnan(residuals[tag]) && !pw_unit_at(watch, tag)->alarm && fabsf(watch->coupling[from * watch->tags + tag]) > PW_SPILL)
+            if (!isnan(residuals[tag]) && !pw_unit_at(watch, tag)->alarm &&
+                fabsf(watch->coupling[from * watch->tags + tag]) > PW_SPILL)
                 residuals[tag] = pw_centre(&at);
         }
     }
@@ -203,7 +218,8 @@ bool pw_watch_step(const pw_watch *watch, const float *levels, float *out, float
 
 bool pw_watch_state_check(const pw_watch *watch, const void *state)
 {
-    const uint8_t *slots = (const uint8_t *)state + sizeof(pw_watch_state), *units = slots + watch->tags * sizeof(pw_slot);
+    const uint8_t *slots = (const uint8_t *)state + sizeof(pw_watch_state),
+                  *units = slots + watch->tags * sizeof(pw_slot);
     pw_slot slot;
     pw_unit unit;
     if (!within(0, pw_unaligned_float(state, offsetof(pw_watch_state, doubt) / 4), 1)) return false;
@@ -239,8 +255,11 @@ size_t pw_watch_alarms(const pw_watch *watch, pw_alarm_info *alarms, size_t most
         pw_alarm_info info = {unit->notice, unit->notice_calls, tag, PW_WEARING, pw_crept(unit) > 0 ? PW_HIGH : PW_LOW};
         if (slot) {
             const pw_view *view = watch->views + (unit->symptom >> 1);
-            uint32_t symptom = view->kind == PW_MEAN ? (view->signal == PW_LEVEL ? PW_ABOVE_RANGE : PW_HIGH) + (unit->symptom & 1)
-                               : view->kind == PW_JUMP ? PW_JUMPED : view->kind == PW_JITTER ? PW_NOISY : PW_STUCK;
+            uint32_t symptom = view->kind == PW_MEAN
+                                   ? (view->signal == PW_LEVEL ? PW_ABOVE_RANGE : PW_HIGH) + (unit->symptom & 1)
+                               : view->kind == PW_JUMP   ? PW_JUMPED
+                               : view->kind == PW_JITTER ? PW_NOISY
+                                                         : PW_STUCK;
             info = (pw_alarm_info){slot->number, slot->calls, tag, slot->active ? PW_CALLING : PW_SETTLED,
                                    unit->flags & PW_CROSSED ? (pw_symptom)symptom : PW_UNUSUAL};
         }

@@ -84,7 +84,10 @@ struct pw_watch_state {
     float doubt;
 };
 
-static inline uint32_t pw_sides(const pw_view *view) { return view->kind <= PW_JUMP && view->signal != PW_SCORE ? 2 : 1; }
+static inline uint32_t pw_sides(const pw_view *view)
+{
+    return view->kind <= PW_JUMP && view->signal != PW_SCORE ? 2 : 1;
+}
 static inline float pw_max(float a, float b) { return a > b ? a : b; }
 static inline float pw_min(float a, float b) { return a < b ? a : b; }
 /* Whether moment a is later than moment b, on a clock that wraps. */

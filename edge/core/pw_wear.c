@@ -50,7 +50,8 @@ static void judge(const pw_watch *watch, uint32_t tag)
     float bar = unit->notice ? 2 * unit->creep_told : unit->creep_told > 0 ? 2 * limit : limit;
     if (unit->notice && size < limit / 2) {
         unit->notice = 0;
-    } else if (size > bar && (unit->notice || (own_creep(watch, tag) * creep > bar * size && !explained(watch, tag, creep)))) {
+    } else if (size > bar &&
+               (unit->notice || (own_creep(watch, tag) * creep > bar * size && !explained(watch, tag, creep)))) {
         unit->notice_calls = unit->notice ? unit->notice_calls + 1 : 1;
         if (!unit->notice) unit->notice = ++watch->state->numbers;
         unit->creep_told = size;

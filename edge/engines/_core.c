@@ -219,9 +219,8 @@ static PyObject *work_through(Core *self, const job *work, const matrix *in, con
     size_t row_size = work->in_width * (size_t)in->view.itemsize, row = 0;
     bool going = self->busy = true;
     while (going && row < in->rows && !PyErr_CheckSignals()) {
-        Py_BEGIN_ALLOW_THREADS
-        do
-            going = work->on_row(work, (char *)in->view.buf + row * row_size, (float *)out->view.buf + row * work->out_width);
+        Py_BEGIN_ALLOW_THREADS do going =
+            work->on_row(work, (char *)in->view.buf + row * row_size, (float *)out->view.buf + row * work->out_width);
         while (++row < in->rows && going && row % ROWS_BETWEEN_SIGNALS);
         Py_END_ALLOW_THREADS
     }
