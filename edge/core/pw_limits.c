@@ -72,8 +72,9 @@ void pw_learn(const pw_watch *watch, uint32_t index)
         for (pw_tail *tail = tails; tail < end; tail++) {
             if (tail->shift >= PW_VALUE_LIMIT && PW_NO_PEAK < tail->peak && tail->peak <= tail->home)
                 tail->shift = 0; /* it lives again */
-            /* The way back from a settled change stays open, and a dead sensor teaches nothing. */
-            if (shifted == (tail->shift > 0) && tail->shift < PW_VALUE_LIMIT && tail->peak > PW_NO_PEAK)
+            /* The way back from a settled change may only widen, and a dead sensor teaches nothing. */
+            bool may_learn = shifted == (tail->shift > 0) || tail->peak > tail->second;
+            if (may_learn && tail->shift < PW_VALUE_LIMIT && tail->peak > PW_NO_PEAK)
                 learn_peak(&at, tail);
             tail->peak = PW_NO_PEAK;
         }

@@ -57,10 +57,9 @@ def learn(units: Units, due: Flags) -> None:
             tail.shift[due & (tail.shift >= HUGE) & (tail.peak > NO_PEAK) & (tail.peak <= tail.home)] = (
                 0  # it lives again
             )
-            # The way back from a settled change stays open, and a dead sensor teaches nothing.
-            _learn_peak(
-                channel, tail, due & (shifted == (tail.shift > 0)) & (tail.shift < HUGE) & (tail.peak > NO_PEAK)
-            )
+            # The way back from a settled change may only widen, and a dead sensor teaches nothing.
+            may_learn = (shifted == (tail.shift > 0)) | (tail.peak > tail.second)
+            _learn_peak(channel, tail, due & may_learn & (tail.shift < HUGE) & (tail.peak > NO_PEAK))
             tail.peak[due] = NO_PEAK
         set_limits(channel)
 

@@ -168,3 +168,10 @@ def test_a_state_of_format_2_opens_whole(tmp_path):
     assert [event[:2] for event in told(rig.events())] == [("raised", "1"), ("settled", "1")]
     events = rig.feed(small_plant(700, tags=3, seed=1, period=600).rows(400)).events()
     assert [event[:2] for event in told(events)] == [("cleared", "1")]
+
+
+def test_the_other_side_of_a_settled_change_still_learns_a_habit(tmp_path):
+    table = change(plant(20), 2, 100, np.full(20 * DAY - 100, 4.0))
+    for day in range(4, 20):
+        table = change(table, 2, day * DAY, np.full(10, -8.0))
+    assert 2 <= [event[0] for event in watch(tmp_path, table)].count("updated") <= 5
