@@ -59,9 +59,7 @@ int main(void)
     double sample[PW_MODEL_TAGS];
     uint32_t changes = pw_changes(engine);
     for (bool lamp = false; read_sensors(sample);) {
-        uint32_t missed = periods_missed();
-        if (missed >= 30) pw_restart(engine);
-        if (missed) pw_skip(engine, missed);
+        pw_skip(engine, periods_missed());
         pw_verdict verdict = pw_step(engine, sample);
         if (verdict.alarm == lamp && pw_changes(engine) == changes) continue;
         pw_save_state(engine, saved, sizeof saved);
