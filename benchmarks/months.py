@@ -123,13 +123,14 @@ def measure(plant: Plant, model: Model, seed: int, wanted: int) -> dict[str, flo
     }
 
 
-def first_told(scored: Scored, tag: str, after: str) -> str:
-    """When a call or a notice first named `tag` first, from the day `after` on."""
+def times_told(scored: Scored, tag: str) -> set[np.datetime64]:
+    """When a call or a notice named `tag` first."""
     assert scored.table.times is not None
     told = [call for episode in scored.episodes for call in episode.calls or [(episode.start, episode.tags[0])]]
-    times = [
-        scored.table.times[row] for row, named in told if named is not None and scored.tags[named].name.startswith(tag)
-    ]
+    return {scored.table.times[row] for row, i in told if i is not None and scored.tags[i].name.startswith(tag)}
+
+
+def _first(times: set[np.datetime64], after: str) -> str:
     return str(min((time for time in times if time >= np.datetime64(after)), default="never"))[:16].replace("T", " ")
 
 
@@ -138,14 +139,18 @@ def known_faults(plants: Mapping[str, tuple[Plant, Model]]) -> list[list[str]]:
     for name, tag, after in (("wind_turbine", "HVTrafo", "2016-06-28"), ("sewage_works", "ras_ph", "2010-04-23")):
         if name in plants:
             plant, model = plants[name]
-            rows.append([f"{name}, {tag}", after, first_told(model.score(plant.stream), tag, after)])
+            rows.append([f"{name}, {tag}", after, _first(times_told(model.score(plant.stream), tag), after)])
     if "solar_field" in plants:
         plant, model = plants["solar_field"]
         for start in ("2017-05-01", "2017-09-01"):
             values, row2 = plant.stream.values.copy(), plant.table.tags.index("te_out_row2")
             days = (plant.times[plant.cut :] - np.datetime64(start)) / (24 * HOUR)
             values[:, row2] += 2 * np.nanstd(plant.table.values[: plant.cut, row2]) * np.clip(days / 30, 0, 1)
-            told = first_told(model.score(replace(plant.stream, values=values)), "te_out_row2", start)
+            ramp, untouched = (
+                times_told(model.score(replace(plant.stream, values=each)), "te_out_row2")
+                for each in (values, plant.stream.values)
+            )
+            told = _first(ramp - untouched, start)
             rows.append(["solar_field, a simulated ramp of 2σ over 30 days", start, told])
     return rows
 
